@@ -1,0 +1,3 @@
+from jenkf.errors import SamplerError, SamplerWarning
+
+__all__ = ["SamplerError", "SamplerWarning"]
