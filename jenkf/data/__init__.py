@@ -1,5 +1,6 @@
 """Observations, and reading them from tables."""
 
 from jenkf.data.observations import Observations
+from jenkf.data.reading import read_table
 
-__all__ = ["Observations"]
+__all__ = ["Observations", "read_table"]

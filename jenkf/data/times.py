@@ -23,7 +23,7 @@ def as_origin(origin: Any) -> np.datetime64 | None:
     array = as_array(origin, "origin")
     if array.ndim or not _holds_dates(array):
         raise TypeError(f"`origin` must be one date, such as '2024-01-31', not {origin!r}.")
-    return _as_dates(array, "origin")[()]
+    return _as_dates(array, "origin").flat[0]
 
 
 def as_times(
