@@ -1,3 +1,55 @@
-from jenkf.errors import SamplerError, SamplerWarning
+"""Sequential Bayesian parameter estimation in JAX.
 
-__all__ = ["SamplerError", "SamplerWarning"]
+Describe a `Problem`, read `Observations`, call `sample`, and `update` the result as rows arrive.
+"""
+
+import importlib
+from importlib.metadata import version
+from types import ModuleType
+
+from jenkf import examples
+from jenkf.data import Observations, read_table
+from jenkf.errors import SamplerError, SamplerWarning
+from jenkf.methods import ISSMCS, MHSMCS, AdaptiveSMCS, EnKF, EnKFSMCS, EnKFSMCSWR, TemperedSMCS
+from jenkf.models import ODE, BlackBox, Function
+from jenkf.problem import Gaussian, Likelihood, LogNormal, Problem, Target
+from jenkf.run.forward import log_likelihood, simulate
+from jenkf.run.result import Result
+from jenkf.run.sample import load, sample
+
+__version__ = version("jenkf")
+
+__all__ = [
+    "ISSMCS",
+    "MHSMCS",
+    "ODE",
+    "AdaptiveSMCS",
+    "BlackBox",
+    "EnKF",
+    "EnKFSMCS",
+    "EnKFSMCSWR",
+    "Function",
+    "Gaussian",
+    "Likelihood",
+    "LogNormal",
+    "Observations",
+    "Problem",
+    "Result",
+    "SamplerError",
+    "SamplerWarning",
+    "Target",
+    "TemperedSMCS",
+    "examples",
+    "load",
+    "log_likelihood",
+    "read_table",
+    "sample",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # matplotlib is slow to import, and unattended runs never need it.
+    if name == "plot":
+        return importlib.import_module("jenkf.plot")
+    raise AttributeError(f"module 'jenkf' has no attribute {name!r}")

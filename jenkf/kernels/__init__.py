@@ -1,0 +1,1 @@
+"""Moves: the ensemble Kalman kernels, Kalman transport and Metropolis proposals."""

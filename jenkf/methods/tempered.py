@@ -1,0 +1,70 @@
+"""The batch method: Kalman transport along an adaptive tempering path over all new rows."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jenkf.methods.base import Info, State
+from jenkf.methods.bridge import AbstractBridge, Cloud, Span
+from jenkf.numerics import weights
+from jenkf.numerics.gaussian import Points
+from jenkf.problem.evaluation import Evaluation
+from jenkf.problem.target import Target
+
+
+class TemperedSMCS(AbstractBridge):
+    """For data that come as one batch: raises their likelihood from power 0 to power 1.
+
+    One `step` takes in all the target's remaining rows, so there is no posterior for the rows in
+    between. A linear Gaussian model needs two passes over the data. Where early rows are needed
+    to find the right mode, as in a chaotic system, prefer `AdaptiveSMCS`.
+
+    Args:
+        kalman: Whether to try Kalman transport.
+        ess_threshold: Refresh when the ESS would fall below this share of the particles.
+        max_moves: The most Metropolis moves in one refresh. Reaching it gives a warning.
+        max_components: The most components in the mixture that moves are drawn from.
+        initial_proposal: A guess at the posterior, such as `jenkf.laplace` gives, or a dict of
+            NumPyro distributions. The path then starts there instead of at the prior.
+
+    Example:
+        >>> method = jenkf.TemperedSMCS()
+    """
+
+    takes_all_rows: ClassVar[bool] = True
+
+    def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
+        span = Span(target, state.row, target.num_rows, target.capacity)
+        position, log_density, memory = state.particles
+        alive = log_density > -jnp.inf
+        evaluation = target.extend(position, memory, span.first, span.stop, span.window, alive)
+        cloud = Cloud(position, log_density, *evaluation[1:4])
+
+        if self.initial_proposal is not None:
+            # The particles are plain draws from q0: undo the weights that made them the prior.
+            fresh = state.row == 0
+            drawn = jnp.where(
+                state.log_weights > -jnp.inf, weights.uniform(len(position)), -jnp.inf
+            )
+            state = state._replace(
+                log_weights=jnp.where(fresh, drawn, state.log_weights),
+                log_evidence=jnp.where(fresh, 0.0, state.log_evidence),
+            ).reweighted(jnp.zeros(len(position)))
+            span, cloud = span._replace(gain_is_likelihood=~fresh), self._from_proposal(span, cloud)
+
+        info = Info.blank(target.prior.dim).paying(evaluation.tally)
+        state, info, residuals = self.cross(key, state, span, cloud, info)
+        return state, info.surprised_by(residuals, state.weights, span.first)
+
+    def cloud(self, span: Span, position: Points, evaluation: Evaluation) -> Cloud:
+        return self._from_proposal(span, super().cloud(span, position, evaluation))
+
+    def _from_proposal(self, span: Span, cloud: Cloud) -> Cloud:
+        """Let the first batch's path run from q0, not from the prior."""
+        if self.initial_proposal is None:
+            return cloud
+        log_proposal = self.initial_proposal.log_density(span.target.prior, cloud.position)
+        log_start = jnp.where(span.first == 0, log_proposal, cloud.log_start)
+        log_gain = weights.discard_invalid(cloud.log_gain + (cloud.log_start - log_start))
+        return cloud._replace(log_start=log_start, log_gain=log_gain)

@@ -1,0 +1,140 @@
+"""The interface between a model and everything that needs its predictions.
+
+A model walks through rows and hands each row's predictions, for all particles, to a visitor. No
+array of particles times rows is needed, and loops stop at the last real row of padded data. What
+lets a model carry on from where it stopped, such as an ODE's state, is its *memory*.
+"""
+
+import abc
+import difflib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+Index = Int[Array, ""]
+Time = Float[Array, "*covariates"]
+Values = dict[str, Any]
+Memory = PyTree[Array]
+Visitor = Callable[[Any, Index, Float[Array, " particles *channels"]], Any]
+
+
+class Parameters(NamedTuple):
+    """An ensemble in natural units: `free` has particles on the first axis."""
+
+    free: dict[str, Array]
+    fixed: Values
+
+    @property
+    def size(self) -> int:
+        """The number of particles."""
+        return len(next(iter(self.free.values())))
+
+    def fixed_arrays(self) -> Values:
+        """The fixed parameters that are arrays."""
+        return {name: x for name, x in self.fixed.items() if not isinstance(x, int | float)}
+
+    def fixed_numbers(self) -> Values:
+        """The fixed parameters that are Python numbers."""
+        return {name: x for name, x in self.fixed.items() if isinstance(x, int | float)}
+
+    def map(self, fn: Callable[..., Any], *args: Any, axis: int = 0) -> Any:
+        """Call `fn(p, *args)` for each particle. `args` and results have particles on `axis`."""
+
+        def call(free: dict[str, Array], *args: Any) -> Any:
+            p = {**self.fixed, **free}
+            try:
+                return fn(p, *args)
+            except KeyError as error:
+                raise unknown_parameter(error, list(p)) from error
+
+        return jax.vmap(call, in_axes=(0, *[axis] * len(args)), out_axes=axis)(self.free, *args)
+
+
+class Schedule(NamedTuple):
+    """The times of the rows, padded past `count`."""
+
+    times: Float[Array, " capacity *covariates"]
+    count: Index
+
+
+class Outcome(NamedTuple):
+    """What a model's walk leaves behind, besides what the visitor gathered."""
+
+    memory: Memory
+    evaluations: Int[Array, " particles"]
+    hit_step_limit: Bool[Array, " particles"]
+
+
+class AbstractModel(eqx.Module):
+    """A deterministic map from parameters to one prediction per row."""
+
+    rows_are_independent: ClassVar[bool] = False
+    """Whether a row can be predicted without paying for the rows before it."""
+
+    @abc.abstractmethod
+    def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
+        """An array shaped like one particle's prediction. Only traced, to check shapes."""
+
+    @abc.abstractmethod
+    def start(self, parameters: Parameters, shape: tuple[int, ...]) -> Memory:
+        """The memory before the first row, for padded data of this `shape`."""
+
+    @abc.abstractmethod
+    def walk(
+        self,
+        parameters: Parameters,
+        memory: Memory,
+        schedule: Schedule,
+        rows: tuple[Index, Index],
+        visit: Visitor,
+        gathered: Any,
+    ) -> tuple[Any, Outcome]:
+        """Call `gathered = visit(gathered, row, predictions)` for each row in `range(*rows)`.
+
+        `memory` is that of the row before. A particle that fails predicts NaN.
+        """
+
+    def block_size(self) -> int | None:
+        """How many particles to run at once, or None for all."""
+        return None
+
+    def reserve(self, memory: Memory, capacity: int) -> Memory:
+        """Make room for `capacity` rows in a memory that keeps answers; 0 drops them."""
+        return memory
+
+    def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
+        """The order in which to take rows that follow one at `after`. Refuses impossible times."""
+        return np.arange(len(times))
+
+
+def unknown_parameter(error: KeyError, names: list[str]) -> ValueError:
+    """Explain a failed look-up in `p`."""
+    name = str(error.args[0]) if error.args else ""
+    close = difflib.get_close_matches(name, names, n=1)
+    mend = f"Did you mean {close[0]!r}?" if close else "Add it to the prior."
+    return ValueError(
+        f"The model or noise asks for {name!r}, but the prior has only {', '.join(names)}. {mend}"
+    )
+
+
+def user_function(fn: Any, argument: str, signature: str) -> Callable[..., Any]:
+    """Check a user's function, and make it hashable, as compiled code is cached by it."""
+    if not callable(fn):
+        raise TypeError(f"`{argument}` must be a function {signature}, not {type(fn).__name__}.")
+    try:
+        inspect.signature(fn).bind(*signature.split(","))
+    except TypeError as error:
+        raise TypeError(f"`{argument}` must take the arguments {signature}: {error}.") from None
+    except ValueError:
+        pass  # Some built-in callables have no signature to check.
+    try:
+        hash(fn)
+    except TypeError:
+        return functools.partial(fn)
+    return fn

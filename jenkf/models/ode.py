@@ -1,0 +1,195 @@
+"""A model given by an ordinary differential equation."""
+
+import copy
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jenkf.models.base import (
+    AbstractModel,
+    Index,
+    Outcome,
+    Parameters,
+    Schedule,
+    Time,
+    Values,
+    Visitor,
+    user_function,
+)
+from jenkf.models.integration import Integrator
+
+StateFunction = Callable[[Time, Any, Values], Any]
+
+
+class Trajectories(NamedTuple):
+    """An ODE's memory: each particle's flat state, and its step size (0 before the first)."""
+
+    y: Float[Array, "particles state"]
+    step: Float[Array, " particles"]
+
+
+class ODE(AbstractModel):
+    """A model whose predictions follow dy/dt = `vector_field(t, y, p)`.
+
+    Each particle carries its state from row to row, so a new row costs one short solve.
+
+    Args:
+        vector_field: Gives dy/dt for one particle, shaped like `y`, using `jax.numpy`.
+        y0: The state at `t0`: an array, a pytree of arrays, or a function `y0(p)`. A list or
+            tuple of numbers becomes a vector.
+        t0: When the solution starts. No row may be earlier.
+        observe: `observe(t, y, p)` gives one row's prediction. By default the whole state.
+        solver: Any diffrax solver, by default `Tsit5()`. For stiff systems, `Kvaerno5()`.
+        rtol: The relative error allowed in a step, for each particle.
+        atol: The absolute error allowed in a step. Lower it for states far below 1e-2.
+        jumps: Times at which the field is discontinuous. No step crosses one.
+        max_steps: The most steps from one row or jump to the next. A particle that needs more
+            fails.
+
+    Example:
+        >>> decay = jenkf.ODE(lambda t, y, p: -p["rate"] * y, y0=lambda p: p["start"])
+    """
+
+    vector_field: StateFunction = eqx.field(static=True)
+    initial_state: PyTree[ArrayLike] | None
+    initial_function: Callable[[Values], Any] | None = eqx.field(static=True)
+    t0: float = eqx.field(static=True)
+    observe: StateFunction | None = eqx.field(static=True)
+    integrator: Integrator = eqx.field(static=True)
+
+    def __init__(
+        self,
+        vector_field: StateFunction,
+        y0: Any,
+        *,
+        t0: float = 0.0,
+        observe: StateFunction | None = None,
+        solver: diffrax.AbstractSolver | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        jumps: Sequence[float] = (),
+        max_steps: int = 4096,
+    ) -> None:
+        self.vector_field = user_function(vector_field, "vector_field", "(t, y, p)")
+        self.initial_function = user_function(y0, "y0", "(p)") if callable(y0) else None
+        self.initial_state = None if callable(y0) else _constant_state(y0)
+        if not isinstance(t0, numbers.Real | np.ndarray | jax.Array) or np.ndim(t0) > 0:
+            raise TypeError(f"`t0` must be a number, not {t0!r}. Dates count in days from 0.")
+        if not np.isfinite(t0):
+            raise ValueError(f"`t0` must be finite, not {t0}.")
+        self.t0 = float(t0)
+        self.observe = None if observe is None else user_function(observe, "observe", "(t, y, p)")
+        self.integrator = Integrator.checked(solver, rtol, atol, jumps, max_steps)
+
+    def y0(self, p: Values) -> PyTree[Array]:
+        """The state at `t0`."""
+        state = self.initial_state if self.initial_function is None else self.initial_function(p)
+        return _as_state(state, jnp)
+
+    def fully_observed(self) -> "ODE":
+        """The same system, predicting its whole state."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "observe", None)
+        return twin
+
+    def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
+        y, _ = ravel_pytree(self.y0(p))
+        self._flat_field(p, t, y)
+        return self._flat_observe(p, t, y)
+
+    def start(self, parameters: Parameters, shape: tuple[int, ...]) -> Trajectories:
+        y = parameters.map(lambda p: ravel_pytree(self.y0(p))[0])
+        return Trajectories(y, jnp.zeros(parameters.size, y.dtype))
+
+    def walk(
+        self,
+        parameters: Parameters,
+        memory: Trajectories,
+        schedule: Schedule,
+        rows: tuple[Index, Index],
+        visit: Visitor,
+        gathered: Any,
+    ) -> tuple[Any, Outcome]:
+        def visit_states(gathered: Any, row: Index, y: Float[Array, "state particles"]) -> Any:
+            t = schedule.times[row]
+            seen = parameters.map(lambda p, y: self._flat_observe(p, t, y), y, axis=-1)
+            # A failed solve must not pass for a prediction, whatever `observe` makes of NaN.
+            seen = jnp.where(jnp.broadcast_to(jnp.isnan(y[0]), seen.shape), jnp.nan, seen)
+            return visit(gathered, row, jnp.moveaxis(seen, -1, 0))
+
+        start, stop = rows
+        now = jnp.where(start == 0, self.t0, schedule.times[start - 1])
+        leg = self.integrator.begin(now, start, memory.y.T, memory.step, gathered)
+        leg = self.integrator.solve(
+            self._flat_field, parameters, leg, schedule.times, stop, visit_states
+        )
+        memory = Trajectories(leg.progress.y.T, leg.progress.step)
+        evaluations = jnp.full(parameters.size, stop - start)
+        return leg.gathered, Outcome(memory, evaluations, leg.hit_step_limit)
+
+    def block_size(self) -> int:
+        import os
+
+        # On a CPU the stages of a small block stay in the cache.
+        return int(os.environ.get("BLOCK", 256)) if jax.default_backend() == "cpu" else 2**17
+
+    def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
+        if times.ndim != 1:
+            raise ValueError(f"An ODE needs one time per row, but `times` has shape {times.shape}.")
+        for limit, reason in (
+            (self.t0, f"t0 = {self.t0:.12g}, where the ODE starts. Pass an earlier `t0` to `ODE`"),
+            (after, "the last row already taken in. An ODE cannot go back: `sample` all rows anew"),
+        ):
+            if limit is not None and (times < limit).any():
+                row = int(np.argmax(times < limit))
+                raise ValueError(f"Row {row} has time {times[row]:.12g}, before {reason}.")
+        return np.argsort(times, kind="stable")
+
+    def _flat_field(self, p: Values, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
+        state = ravel_pytree(self.y0(p))[1](y)
+        slope = _as_state(self.vector_field(t, state, p), jnp)
+        wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (state, slope))
+        if wanted != given and not (wanted in ((), (1,)) and given in ((), (1,))):
+            raise ValueError(
+                f"`vector_field` gives shape {given}, but `y0` has shape {wanted}. "
+                "Return one derivative for each state."
+            )
+        return ravel_pytree(slope)[0]
+
+    def _flat_observe(self, p: Values, t: Time, y: Float[Array, " state"]) -> Array:
+        state = ravel_pytree(self.y0(p))[1](y)
+        if self.observe is None:
+            return state if isinstance(state, jax.Array) and state.ndim == 0 else y
+        return jnp.asarray(self.observe(t, state, p), dtype=float)
+
+
+def _as_state(state: Any, xp: Any) -> PyTree[Array]:
+    """Floating-point leaves, with plain sequences of scalars turned into vectors."""
+
+    def is_array(node: Any) -> bool:
+        return type(node) in (list, tuple) and all(
+            (type(item) is list and is_array(item))
+            or (eqx.is_array_like(item) and not np.ndim(item))
+            for item in node
+        )
+
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype=float), state, is_leaf=is_array)
+
+
+def _constant_state(y0: Any) -> PyTree[np.ndarray]:
+    try:
+        state = _as_state(y0, np)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`y0` must hold numbers, or be a function y0(p): {error}") from None
+    leaves = jax.tree.leaves(state)
+    if not sum(leaf.size for leaf in leaves) or not all(np.isfinite(x).all() for x in leaves):
+        raise ValueError(f"`y0` must hold at least one number, all finite, not {y0!r}.")
+    return state

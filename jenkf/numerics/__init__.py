@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: weights, resampling, Gaussian algebra and mixtures."""

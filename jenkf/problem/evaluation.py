@@ -1,0 +1,88 @@
+"""What comes of running the model for an ensemble, and the count of what it cost."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jenkf.models.base import Memory
+from jenkf.numerics.gaussian import Points
+from jenkf.numerics.weights import Scalar
+
+PerParticle = Float[Array, " particles"]
+
+
+class Tally(NamedTuple):
+    """Counts over all particles. They are floats, as they outgrow 32-bit integers.
+
+    Attributes:
+        evaluations: Predictions of one row for one particle.
+        runs: Model runs, each for one particle over any number of rows.
+        failures: Runs that gave no finite prediction.
+        step_limit_failures: Those among them that ran out of solver steps.
+        failed_position: Where one of them happened.
+    """
+
+    evaluations: Scalar
+    runs: Scalar
+    failures: Scalar
+    step_limit_failures: Scalar
+    failed_position: Float[Array, " dim"]
+
+    @classmethod
+    def empty(cls, dim: int) -> "Tally":
+        """Nothing yet."""
+        zero = jnp.zeros(())
+        return cls(zero, zero, zero, zero, jnp.zeros(dim))
+
+    @classmethod
+    def of_pass(
+        cls,
+        position: Points,
+        evaluations: Array,
+        counted: Bool[Array, " particles"],
+        failed: Bool[Array, " particles"],
+        hit_step_limit: Bool[Array, " particles"],
+    ) -> "Tally":
+        """One run of each particle. Those not `counted` had failed before."""
+        failed &= counted
+        counts = jnp.stack([evaluations, counted, failed, failed & hit_step_limit])
+        return cls(*jnp.sum(counts.astype(float), axis=1), position[jnp.argmax(failed)])
+
+    def plus(self, other: "Tally") -> "Tally":
+        """Both together."""
+        position = jnp.where(self.failures > 0, self.failed_position, other.failed_position)
+        return Tally(*(a + b for a, b in zip(self[:4], other[:4], strict=True)), position)
+
+
+class Residuals(NamedTuple):
+    """The new rows' `Comparison`s with each particle; zero deviation in unused slots.
+
+    Attributes:
+        deviation: Predictive mean minus data.
+        variance: The predictive variance. None if all particles agree on it; `deviation` is
+            then already in units of the noise.
+        log_likelihood: Row by row. None for Gaussian noise, where it follows from the rest.
+    """
+
+    deviation: Float[Array, "particles window channels"]
+    variance: Float[Array, "particles window channels"] | None
+    log_likelihood: Float[Array, "particles window"] | None
+
+
+class Evaluation(NamedTuple):
+    """An ensemble scored on a range of rows, split into old and new ones.
+
+    Attributes:
+        log_old: The log likelihood of the old rows; `-inf` where the model failed.
+        log_new: The same for the new rows.
+        residuals: Of the new rows.
+        memory: What the model needs to go on to the next row.
+        tally: The cost.
+    """
+
+    log_old: PerParticle
+    log_new: PerParticle
+    residuals: Residuals
+    memory: Memory
+    tally: Tally

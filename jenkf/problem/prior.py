@@ -1,0 +1,197 @@
+"""The prior, and the unconstrained space that all methods work in.
+
+A particle's *position* is one flat vector of real numbers, with the parameters in the order of
+their sorted names. Gaussian kernels cannot leak out of a bounded prior there.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jenkf.models.base import Parameters
+from jenkf.numerics.gaussian import Points
+from jenkf.numerics.weights import discard_invalid
+from jenkf.problem.transforms import onto_support
+
+PerParticle = Float[Array, " particles"]
+Natural = dict[str, Array]
+
+
+class _Family(NamedTuple):
+    """Parameters whose distributions differ only in their numbers, stacked to compile as one."""
+
+    names: tuple[str, ...]
+    stacked: dist.Distribution
+    unconstrained_shape: tuple[int, ...]
+
+    def map(self, fn: Callable[..., Any], *args: Any) -> Any:
+        """`fn(distribution, *args)` over `args` of shape (members, particles, ...)."""
+
+        def for_member(distribution: dist.Distribution, *args: Any) -> Any:
+            return jax.vmap(lambda *args: fn(distribution, *args))(*args)
+
+        return jax.vmap(for_member)(self.stacked, *args)
+
+
+class Prior:
+    """Independent NumPyro distributions and fixed numbers, by name.
+
+    It is a constant of compiled code, and equal priors share that code.
+
+    Attributes:
+        distributions: The free parameters' distributions, in the user's order.
+        fixed: The parameters that are held fixed.
+        shapes: Each free parameter's shape in natural units.
+        dim: The length of a position.
+    """
+
+    def __init__(self, entries: Mapping[str, Any], argument: str = "prior") -> None:
+        if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
+            raise TypeError(f"`{argument}` must be a dict from names to NumPyro distributions.")
+        self.distributions: dict[str, dist.Distribution] = {}
+        self.fixed: dict[str, Any] = {}
+        sizes, members = {}, {}  # type: ignore[var-annotated]
+        for name, entry in entries.items():
+            label = f"`{argument}[{name!r}]`"
+            if not isinstance(entry, dist.Distribution):
+                self.fixed[name] = _checked_number(label, entry)
+                continue
+            shape = _checked_unconstrained_shape(label, entry)
+            self.distributions[name] = jax.tree.map(_widened, entry)
+            sizes[name] = math.prod(shape)
+            leaves, structure = jax.tree.flatten(self.distributions[name])
+            members.setdefault((structure, tuple(map(np.shape, leaves)), shape), []).append(name)
+        if not sum(sizes.values()):
+            raise ValueError(f"`{argument}` holds no distribution, so there is nothing to infer.")
+
+        self.shapes = {name: tuple(d.shape()) for name, d in self.distributions.items()}
+        self.dim = sum(sizes.values())
+        ends = np.cumsum([sizes[name] for name in sorted(sizes)]).tolist()
+        self._columns = {
+            n: slice(e - sizes[n], e) for n, e in zip(sorted(sizes), ends, strict=True)
+        }
+        self._families = [
+            _Family(names, self._stack(names), shape)
+            for names, shape in sorted((tuple(sorted(v)), k[2]) for k, v in members.items())
+        ]
+        leaves, structure = jax.tree.flatten((self.distributions, self.fixed))
+        contents = tuple((type(x), np.shape(x), np.asarray(x).tobytes()) for x in leaves)
+        self._identity = (tuple(self.shapes), structure, contents)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Prior) and self._identity == other._identity)
+
+    def __hash__(self) -> int:
+        return hash(self._identity[0])
+
+    def draw(self, key: PRNGKeyArray, size: int) -> Natural:
+        """Independent draws in natural units."""
+        keys = jax.random.split(key, len(self.shapes))
+        draws, first = {}, 0
+        for family in self._families:
+            own = keys[first : (first := first + len(family.names))]
+            stacked = jax.vmap(lambda d, key: d.sample(key, (size,)))(family.stacked, own)
+            draws.update(zip(family.names, stacked.astype(float), strict=True))
+        return draws
+
+    def log_prob(self, values: Natural) -> PerParticle:
+        """The log density in natural units; `-inf` outside the support."""
+
+        def member(d: dist.Distribution, value: Array) -> Array:
+            return jnp.sum(jnp.where(d.support(value), d.log_prob(value), -jnp.inf))
+
+        stacks = ((f, jnp.stack([values[name] for name in f.names])) for f in self._families)
+        return discard_invalid(sum(family.map(member, x).sum(axis=0) for family, x in stacks))
+
+    def unconstrain(self, values: Natural) -> Points:
+        """Positions from natural units. A value on the edge of its support lands far out."""
+        columns = {}
+        for family in self._families:
+            stacked = jnp.stack([values[name] for name in family.names])
+            real = family.map(lambda d, value: onto_support(d).inv(value).ravel(), stacked)
+            columns.update(zip(family.names, real, strict=True))
+        position = jnp.concatenate([columns[name] for name in self._columns], axis=1)
+        far = -0.9 * math.log(jnp.finfo(position.dtype).tiny)
+        return jnp.nan_to_num(position, nan=0.0, posinf=far, neginf=-far)
+
+    def constrain(self, position: Points) -> Natural:
+        """Natural units from positions."""
+        values = {}
+        for family in self._families:
+            stacked = family.map(lambda d, x: onto_support(d)(x), self._take(family, position))
+            values.update(zip(family.names, stacked, strict=True))
+        return values
+
+    def columns(self, position: Points) -> Float[Array, "particles scalars"]:
+        """Natural units as one table, in the order of the sorted names."""
+        values = self.constrain(position)
+        return jnp.concatenate(
+            [values[n].reshape(len(position), -1) for n in self._columns], axis=1
+        )
+
+    def parameters(self, position: Points) -> Parameters:
+        """What a model needs to run at these positions."""
+        return Parameters(self.constrain(position), self.fixed)
+
+    def log_density(self, position: Points) -> PerParticle:
+        """The log density of positions, the transforms' Jacobians included."""
+
+        def member(d: dist.Distribution, x: Array) -> Array:
+            transform = onto_support(d)
+            value = transform(x)
+            return jnp.sum(d.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(x, value))
+
+        terms = (f.map(member, self._take(f, position)).sum(axis=0) for f in self._families)
+        return discard_invalid(sum(terms))
+
+    def _take(self, family: _Family, position: Points) -> Array:
+        columns = np.concatenate([np.arange(self.dim)[self._columns[n]] for n in family.names])
+        contiguous = columns[-1] - columns[0] == len(columns) - 1
+        block = position[:, columns[0] : columns[-1] + 1] if contiguous else position[:, columns]
+        block = block.reshape(len(position), len(family.names), *family.unconstrained_shape)
+        return jnp.swapaxes(block, 0, 1)
+
+    def _stack(self, names: tuple[str, ...]) -> dist.Distribution:
+        return jax.tree.map(lambda *x: np.stack(x), *(self.distributions[name] for name in names))
+
+
+def _widened(leaf: Any) -> np.ndarray:
+    """A distribution built without float64 switched on holds float32 arrays, or ints."""
+    array = np.asarray(leaf)
+    return array if array.dtype == bool else array.astype(np.float64)
+
+
+def _checked_number(label: str, entry: Any) -> Any:
+    array = np.asarray(entry)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{label} must be a NumPyro distribution, such as dist.Normal(0, 1), or a number to "
+            f"hold fixed, not {entry!r}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{label} must be finite, not {entry}.")
+    return array.item() if array.ndim == 0 else array.copy()
+
+
+def _checked_unconstrained_shape(label: str, entry: dist.Distribution) -> tuple[int, ...]:
+    kind = type(entry).__name__
+    if isinstance(entry, dist.ImproperUniform | dist.Delta | dist.Unit):
+        raise ValueError(f"{label} is {kind}. Give a proper distribution, or a number to fix it.")
+    if entry.support is None or entry.support.is_discrete:
+        raise ValueError(
+            f"{label} is discrete ({kind}), but only continuous parameters can be inferred. "
+            "Fix it at each of its values in turn, and compare the evidence."
+        )
+    try:
+        shape = jax.eval_shape(lambda: onto_support(entry).inv(jnp.zeros(entry.shape()))).shape
+    except NotImplementedError:
+        raise ValueError(
+            f"{label}: no map is known from the real line to {kind}'s support."
+        ) from None
+    return tuple(shape)

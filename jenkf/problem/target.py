@@ -1,0 +1,194 @@
+"""A problem with its data, in the form that compiled code works on."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jenkf.arguments import check_integer
+from jenkf.data import Observations
+from jenkf.models.base import AbstractModel, Index, Memory, Schedule
+from jenkf.numerics.gaussian import Points
+from jenkf.numerics.weights import discard_invalid
+from jenkf.problem.blocks import AXIS, map_blocks
+from jenkf.problem.evaluation import Evaluation, PerParticle, Residuals, Tally
+from jenkf.problem.noise import AbstractNoise, Row
+from jenkf.problem.prior import Prior
+from jenkf.problem.problem import Problem, check_arguments
+
+
+class Target(eqx.Module):
+    """The sequence of posteriors that a method's `init` and `step` follow: a pytree of arrays.
+
+    The data are padded to `capacity` rows, and loops stop at the true length. Targets of one
+    problem and capacity therefore share compiled code, whatever their data. Build it under the
+    same float64 setting as the code that uses it.
+
+    Args:
+        problem: The prior, model and noise.
+        data: The rows. An ODE's are sorted by time.
+        capacity: How many rows there is room for. By default, as many as there are.
+        devices: JAX devices over which to shard the model runs.
+        check: False skips `problem.check(data)`, for data that have passed it.
+    """
+
+    prior: Prior = eqx.field(static=True)
+    model: AbstractModel
+    noise: AbstractNoise
+    schedule: Schedule
+    values: Float[Array, "capacity channels"]
+    sd: Float[Array, "capacity channels"] | None
+    row_shape: tuple[int, ...] = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: Observations,
+        *,
+        capacity: int | None = None,
+        devices: Sequence[Any] | None = None,
+        check: bool = True,
+    ) -> None:
+        check_arguments(problem, data)
+        if check:
+            problem.check(data)
+            data = data[problem.model.order(data.times)]
+        count = len(data)
+        least = max(count, 1)
+        capacity = (
+            least if capacity is None else check_integer("capacity", capacity, at_least=least)
+        )
+
+        def padded(rows: np.ndarray, fill: Any) -> Any:
+            array = np.empty((capacity, *rows.shape[1:]), jnp.result_type(float))
+            array[:count], array[count:] = rows, fill
+            # Under a mesh, jit itself hands NumPy arrays to all devices, in every process.
+            return array if devices else jax.device_put(array)
+
+        shape = (count, data.num_channels)
+        sd = np.ones(shape) if data.sd is None else data.sd.reshape(shape)
+        self.prior, self.model, self.noise = problem.space, problem.model, problem.noise
+        times = padded(data.times, data.times[-1] if count else 0.0)
+        self.schedule = Schedule(times, np.int32(count))  # type: ignore[arg-type]
+        self.values = padded(data.values.reshape(shape), np.nan)
+        self.sd = padded(sd, 1.0) if problem.noise.uses_data_sd else None
+        self.row_shape = data.values.shape[1:]
+        self.mesh = Mesh(np.array(devices), (AXIS,)) if devices else None
+
+    @property
+    def num_rows(self) -> Index:
+        """The number of real rows."""
+        return self.schedule.count
+
+    @property
+    def capacity(self) -> int:
+        """The number of rows with the padding."""
+        return len(self.values)
+
+    def start(self, position: Points) -> Memory:
+        """The model's memory before the first row."""
+        return self.model.start(self.prior.parameters(position), (self.capacity, *self.row_shape))
+
+    def evaluate(self, position: Points, split: Index, stop: Index, window: int = 1) -> Evaluation:
+        """Run new positions through all rows before `stop`. Rows from `split` on count as new.
+
+        `window` is at least the number of new rows.
+        """
+        return self._run(position, None, jnp.zeros_like(split), split, stop, window, None)
+
+    def extend(
+        self,
+        position: Points,
+        memory: Memory,
+        start: Index,
+        stop: Index,
+        window: int = 1,
+        alive: Bool[Array, " particles"] | None = None,
+    ) -> Evaluation:
+        """Run particles that have not moved on through the new rows from `start` to `stop`.
+
+        A failure is only counted for particles that are still `alive`.
+        """
+        return self._run(position, memory, start, start, stop, window, alive)
+
+    def evaluate_row(
+        self, position: Points, row: Index, alive: Bool[Array, " particles"] | None = None
+    ) -> Evaluation:
+        """Score new positions on one row, and on the earlier ones only if those come for free."""
+        start = row if self.model.rows_are_independent else jnp.zeros_like(row)
+        return self._run(position, None, start, row, row + 1, 1, alive)
+
+    def _run(
+        self,
+        position: Points,
+        memory: Memory | None,
+        start: Index,
+        split: Index,
+        stop: Index,
+        window: int,
+        alive: Bool[Array, " particles"] | None,
+    ) -> Evaluation:
+        def run_block(block: tuple[Points, Memory | None]) -> Any:
+            position, memory = block
+            parameters = self.prior.parameters(position)
+
+            def visit(
+                gathered: tuple[PerParticle, PerParticle, Residuals],
+                index: Index,
+                predictions: Array,
+            ) -> tuple[PerParticle, PerParticle, Residuals]:
+                old, new, kept = gathered
+                sd = None if self.sd is None else self.sd[index]
+                row = Row(self.schedule.times[index], self.values[index], sd)
+                found = parameters.map(lambda p, g: self.noise.compare(row, g, p), predictions)
+                score, deviation, variance = found
+                if kept.variance is None:
+                    deviation *= jax.lax.rsqrt(variance[:1])
+                # Old rows land in the first slot, which the first new row then overwrites.
+                slot = jnp.maximum(index - split, 0)
+                kept = Residuals(*map(partial(_store, slot), kept, (deviation, variance, score)))
+                is_new = index >= split
+                return (
+                    jnp.where(is_new, old, old + score),
+                    jnp.where(is_new, new + score, new),
+                    kept,
+                )
+
+            zero = jnp.zeros(len(position))
+            gathered = (zero, zero, self._empty_residuals(len(position), window))
+            memory = self.start(position) if memory is None else memory
+            return self.model.walk(
+                parameters, memory, self.schedule, (start, stop), visit, gathered
+            )
+
+        blocks = map_blocks(run_block, (position, memory), self.model.block_size(), self.mesh)
+        (old, new, residuals), outcome = blocks
+        counted = jnp.ones(len(position), bool) if alive is None else alive
+        failed = ~(old + new < jnp.inf)
+        tally = Tally.of_pass(
+            position, outcome.evaluations, counted, failed, outcome.hit_step_limit
+        )
+        return Evaluation(
+            discard_invalid(old), discard_invalid(new), residuals, outcome.memory, tally
+        )
+
+    def _empty_residuals(self, size: int, window: int) -> Residuals:
+        shape = (size, window, self.values.shape[1])
+        return Residuals(
+            deviation=jnp.zeros(shape),
+            variance=None if self.noise.is_constant else jnp.ones(shape),
+            log_likelihood=None if self.noise.is_gaussian else jnp.zeros(shape[:2]),
+        )
+
+
+def _store(slot: Index, kept: Array | None, value: Array) -> Array | None:
+    if kept is None:
+        return None
+    return value[:, None] if kept.shape[1] == 1 else kept.at[:, slot].set(value)

@@ -1,0 +1,164 @@
+"""When a result should doubt itself. Each check gives a message that says what to change."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jenkf.methods.bridge import AbstractBridge
+from jenkf.problem import Gaussian
+from jenkf.run import statistics
+from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
+from jenkf.run.fit import Fit
+
+_LOW_ESS_SHARE = 0.05
+_LEAST_ESS = 20
+_HEAVY_TAIL = 0.7
+_FEW_DISTINCT = 0.25
+_MANY_FAILURES = 0.2
+_MANY_STEP_LIMITS = 0.01
+_SURPRISING = 7.0
+_NONLINEAR = 1.0
+_R_HAT = 1.02
+_EVIDENCE_SD = 1.0
+
+
+def doubts(fit: Fit, since: int = 0) -> list[str]:
+    """Reasons for doubt in the present ensemble, and in the steps from record `since` on."""
+    steps = np.concatenate([run.records[since:] for run in fit.runs])
+    return [
+        *_collapse(fit, steps),
+        *_ensemble(fit),
+        *_mixing(fit, steps),
+        *_failures(fit, steps),
+        *_surprises(fit, steps),
+        *_approximation(fit, steps),
+        *_precision(fit),
+        *_disagreement(fit),
+    ]
+
+
+def _remedy(fit: Fit) -> str:
+    if not isinstance(fit.method, AbstractBridge):
+        return "Use the default method, AdaptiveSMCS(), which tempers sharp rows and keeps moving."
+    if fit.method.ess_threshold < 0.5:
+        return "Raise `ess_threshold` or `num_particles`."
+    return "Raise `num_particles`, or narrow the prior to where the model works."
+
+
+def _where(fit: Fit, step: np.void) -> str:
+    return name_row(fit, step["row"] - 1) if step["row"] else "the start"
+
+
+def _collapse(fit: Fit, steps: np.ndarray) -> Iterator[str]:
+    if fit.method.takes_all_rows and fit.runs[0].state.row:
+        steps = steps[steps["row"] > 0]  # Its path starts from q0 itself, not from its weights.
+    if len(steps):
+        worst = steps[np.argmin(steps["lowest_ess"])]
+        ess, dim = worst["lowest_ess"], fit.problem.space.dim
+        # The adaptive methods regrow an ensemble from any survivors that span the space.
+        share = 0 if worst["moves"] and isinstance(fit.method, AbstractBridge) else _LOW_ESS_SHARE
+        if ess < max(share * fit.num_particles, _LEAST_ESS, 2 * dim):
+            yield (
+                f"Low ESS: the ensemble collapsed to {ess:.1f} effective particles of "
+                f"{fit.num_particles} at {_where(fit, worst)}. {_remedy(fit)}"
+            )
+
+
+def _ensemble(fit: Fit) -> Iterator[str]:
+    shape = max(map(statistics.tail_index, fit.weights))
+    if shape > _HEAVY_TAIL:
+        yield f"Heavy-tailed weights: their Pareto shape is {shape:.2f}, above {_HEAVY_TAIL}. {_remedy(fit)}"
+    distinct = min(len(np.unique(run.state.particles.position[:, 0])) for run in fit.runs)
+    if distinct < _FEW_DISTINCT * fit.num_particles:
+        yield f"Few distinct particles: {distinct} of {fit.num_particles}. {_remedy(fit)}"
+
+
+def _mixing(fit: Fit, steps: np.ndarray) -> Iterator[str]:
+    capped = steps[~steps["mixed"]]
+    if len(capped):
+        yield (
+            f"Moves hit their cap before the particles had mixed, in {len(capped)} step(s), last at "
+            f"{_where(fit, capped[-1])}. Raise `max_moves` or `num_particles`, or reparameterise; "
+            "check with `num_runs=4`."
+        )
+
+
+def _failures(fit: Fit, steps: np.ndarray) -> Iterator[str]:
+    runs = np.maximum(steps["runs"], 1)
+    limited, failed = steps["step_limit_failures"] / runs, steps["failures"] / runs
+    if np.any(limited > _MANY_STEP_LIMITS):
+        yield (
+            f"Step limit: the ODE solver gave up on {limited.max():.0%} of the model runs at "
+            f"{_where(fit, steps[limited.argmax()])}. They count as impossible, which can bias the "
+            f"posterior. {STEP_LIMIT_ADVICE}"
+        )
+    elif np.any(failed > _MANY_FAILURES):
+        worst = steps[[failed.argmax()]]
+        yield (
+            f"Many failures: {failed.max():.0%} of the model runs at {_where(fit, worst[0])}. Those "
+            "parameters count as impossible. If they are not, mend the model; if they are, narrow "
+            f"the prior. {describe_failure(fit, worst)}"
+        )
+
+
+def _surprises(fit: Fit, steps: np.ndarray) -> Iterator[str]:
+    far = steps[steps["surprise"] > _SURPRISING]
+    if len(far):
+        worst, count = far[np.argmax(far["surprise"])], len(np.unique(far["surprise_row"]))
+        others = f", as do {count - 1} other row(s)" if count > 1 else ""
+        yield (
+            f"Surprising observation: {name_row(fit, worst['surprise_row'])} lies "
+            f"{worst['surprise']:.0f} standard deviations from its prediction{others}. Check it and "
+            "the rows before it, then the noise level, the model and the prior."
+        )
+
+
+def _approximation(fit: Fit, steps: np.ndarray) -> Iterator[str]:
+    if not fit.method.has_evidence:
+        if steps["nonlinearity"].sum() / len(fit.runs) > _NONLINEAR:
+            yield f"Not linear: EnKF is only approximate for this model. {_remedy(fit)}"
+    elif not all(run.records["exact"][-1] for run in fit.runs):
+        yield "Approximate weights: the run stopped between refinements. Update it with the next row."
+
+
+def _precision(fit: Fit) -> Iterator[str]:
+    if fit.dtype == "float64" or not fit.informative.any():
+        return
+    eps, state, noise = np.finfo(np.float32).eps, fit.runs[0].state, fit.problem.noise
+    alive = fit.weights[0] > 0
+    position = state.particles.position[alive].astype(float)
+    scaled = (position - position.mean(axis=0)) / np.abs(position).max(axis=0).clip(1e-30)
+    times = np.unique(fit.data.times) if fit.data.times.ndim == 1 else np.zeros(0)
+    sd = None
+    if isinstance(noise, Gaussian) and noise.is_constant:
+        sd = (
+            fit.data.sd
+            if noise.uses_data_sd
+            else noise.sd
+            if noise.cov is None
+            else np.diag(noise.cov) ** 0.5
+        )
+    lost = {
+        "the posterior's width": np.linalg.svd(scaled, compute_uv=False)[-1]
+        < 100 * eps * len(scaled) ** 0.5,
+        "the log density": eps * np.median(np.abs(state.particles.log_density[alive])) > 0.01,
+        "the gaps between times": np.any(eps * np.abs(times[1:]) > 0.01 * np.diff(times)),
+        "the noise beside the data": sd is not None
+        and np.any(eps * np.abs(fit.data.values) > 0.03 * sd),
+    }
+    if any(lost.values()):
+        what = " or ".join(name for name, is_lost in lost.items() if is_lost)
+        yield f'Precision: float32 cannot resolve {what}. Use dtype="float64", or centre the data.'
+
+
+def _disagreement(fit: Fit) -> Iterator[str]:
+    if len(fit.runs) == 1:
+        return
+    r_hat = statistics.r_hat(fit.columns, fit.weights)
+    spread = np.std([run.state.log_evidence for run in fit.runs], ddof=1) * fit.method.has_evidence
+    if r_hat.max() > _R_HAT or spread > _EVIDENCE_SD:
+        evidence = f", and the log evidence has an sd of {spread:.2f}" if spread else ""
+        yield (
+            f"The runs disagree: R-hat is {r_hat.max():.3f} for {fit.labels[r_hat.argmax()]}"
+            f"{evidence}. {_remedy(fit)}"
+        )

@@ -1,0 +1,106 @@
+"""The one driver for all methods.
+
+It calls compiled code a chunk of rows at a time, and keeps the state on the host in between.
+Progress, checkpoints and Ctrl-C therefore need no callback from compiled code.
+"""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jenkf.data import Observations
+from jenkf.errors import SamplerError
+from jenkf.methods import State
+from jenkf.models import BlackBox
+from jenkf.problem import Target
+from jenkf.run import compiled
+from jenkf.run.failures import explain_extinction
+from jenkf.run.fit import Fit, Run, precision, watching
+
+_SECONDS_PER_CHUNK = 0.25
+
+
+def begin(fit: Fit, num_particles: int, num_runs: int) -> Fit:
+    """Draw the first particles. `fit.data` are the rows to come; none is taken in yet."""
+    runs = []
+    with precision(fit.dtype):
+        target = fit.target(num_particles)
+        for index in range(num_runs):
+            key = compiled.run_key(fit.key, index)
+            state, record = jax.device_get(compiled.start(key, fit.method, target, num_particles))
+            if not np.isfinite(state.log_evidence):
+                raise SamplerError("No draw from `initial_proposal` lies in the prior's support.")
+            runs.append(Run(state, _table({name: x[None] for name, x in record.items()})))
+    return dataclasses.replace(fit, data=fit.data[:0], runs=tuple(runs))
+
+
+def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
+    """Carry on through `data`, which begin with `fit.data`, giving the fit after each chunk."""
+    whole = dataclasses.replace(fit, data=data)
+    # A fit that has taken n informative rows holds the data up to the next one.
+    lengths = np.append(np.flatnonzero(whole.informative), len(data))
+    with precision(fit.dtype):
+        target = whole.target(fit.num_particles)
+    slow = isinstance(fit.problem.model, BlackBox)
+    row, rows_per_chunk = int(fit.runs[0].state.row), 1 if slow else 8
+
+    while row < len(lengths) - 1:
+        began = time.monotonic()
+        stop = min(row + rows_per_chunk, len(lengths) - 1)
+        runs, traceback = _advance(fit, target, stop)
+        extinct = [run for run in runs if not np.isfinite(run.state.log_evidence)]
+        if extinct:
+            last = min(extinct, key=lambda run: run.state.row)
+            good = int(last.records["row"][-2])
+            if good > row:
+                yield dataclasses.replace(
+                    fit, data=data[: lengths[good]], runs=_advance(fit, target, good)[0]
+                )
+            raise SamplerError(
+                explain_extinction(dataclasses.replace(whole, traceback=traceback), last)
+            )
+
+        row = int(runs[0].state.row)
+        fit = dataclasses.replace(fit, data=data[: lengths[row]], runs=runs, traceback=traceback)
+        yield fit
+        # Processes that share devices must make the same calls, whatever their clocks say.
+        if not slow and jax.process_count() == 1:
+            pace = _SECONDS_PER_CHUNK / (time.monotonic() - began + 1e-9)
+            rows_per_chunk = int(np.clip(rows_per_chunk * min(pace, 8), 1, compiled.CHUNK))
+    if len(fit.data) < len(data) or not len(data):
+        yield dataclasses.replace(fit, data=data)
+
+
+def with_room(fit: Fit, state: State, capacity: int) -> State:
+    """Resize the answers that the model keeps, if any."""
+    memory = fit.problem.model.reserve(state.particles.memory, capacity)
+    return state._replace(particles=state.particles._replace(memory=memory))
+
+
+def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str | None]:
+    runs, model = [], fit.problem.model
+    with precision(fit.dtype), watching(fit.problem):
+        for index, run in enumerate(fit.runs):
+            key, state = (
+                compiled.run_key(fit.key, index),
+                with_room(fit, run.state, target.capacity),
+            )
+            outputs = compiled.advance(key, fit.method, target, state, np.int32(stop))
+            # Unlike a transfer, this wait lets Ctrl-C through.
+            outputs[0].row.block_until_ready()
+            state, records = jax.tree.map(np.asarray, outputs)
+            table = _table(records)
+            runs.append(Run(state, np.concatenate([run.records, table[table["row"] > 0]])))
+    traceback = model.mailbox.traceback if isinstance(model, BlackBox) else None
+    return tuple(runs), fit.traceback or traceback
+
+
+def _table(records: dict[str, np.ndarray]) -> np.ndarray:
+    dtype = [(name, x.dtype, x.shape[1:]) for name, x in sorted(records.items())]
+    table = np.empty(len(records["row"]), dtype)
+    for name, column in records.items():
+        table[name] = column
+    return table

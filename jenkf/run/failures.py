@@ -1,0 +1,51 @@
+"""Explaining model runs that failed."""
+
+import numpy as np
+
+from jenkf.run.fit import Fit, Run
+
+STEP_LIMIT_ADVICE = (
+    "If the system is stiff, use an implicit solver, as in ODE(..., solver=diffrax.Kvaerno5()); "
+    "otherwise raise `max_steps`."
+)
+
+
+def name_row(fit: Fit, informative_index: int) -> str:
+    """A row as the user counts it, with its time."""
+    index = int(np.flatnonzero(fit.informative)[informative_index])
+    time = ", ".join(f"{t:.12g}" for t in np.atleast_1d(fit.data.times[index])[:4])
+    return f"row {index} (time {time})"
+
+
+def describe_failure(fit: Fit, records: np.ndarray) -> str | None:
+    """The parameters of the first failed run in these records, and the first traceback."""
+    failed = records[records["failures"] > 0]
+    if not len(failed):
+        return None
+    values = fit.natural(failed["failed_position"][:1])
+    shown = ", ".join(
+        f"{name}={np.array2string(values[name][0], separator=', ', threshold=12, precision=10)}"
+        for name in fit.problem.space.shapes
+    )
+    traceback = f"\nThe first exception was:\n{fit.traceback}" if fit.traceback else ""
+    return f"The model failed, for example, at {shown}.{traceback}"
+
+
+def explain_extinction(fit: Fit, run: Run) -> str:
+    """Why a run's last step left no particle."""
+    before, last = run.records[-2:]
+    where = name_row(fit, last["row"] - 1)
+    if last["row"] - before["row"] > 1:
+        where = f"the rows from {name_row(fit, before['row'])} to {where}"
+    if not last["failures"]:
+        return (
+            f"Every particle has likelihood zero at {where}. Check the data, and that the noise "
+            "can produce them; or widen the prior."
+        )
+    advice = (
+        f"The ODE solver ran out of steps. {STEP_LIMIT_ADVICE}"
+        if last["step_limit_failures"] > last["failures"] / 2
+        else "The model raised, or gave NaN or inf, or the noise's `sd` or `cov` was not positive. "
+        "Mend that, or move the prior to where the model works."
+    )
+    return f"No particle survives {where}. {advice} {describe_failure(fit, run.records[-1:])}"

@@ -1,0 +1,162 @@
+"""Everything that a sampler has done so far, as plain NumPy data."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, UInt32
+
+from jenkf.data import Observations
+from jenkf.methods import AbstractMethod, State
+from jenkf.models import BlackBox
+from jenkf.problem import Problem, Target
+from jenkf.problem.prior import Prior
+
+MOST_CELLS = 2**28
+"""The most numbers in any one array of particles times rows times channels: 2 GiB of float64."""
+
+_PADDING_CELLS = 2**16
+
+
+class Run(NamedTuple):
+    """One independent run.
+
+    Attributes:
+        state: The method's state.
+        records: A structured array with one record for the prior, and one for each step.
+    """
+
+    state: State
+    records: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """The runs, and all that is needed to carry them on.
+
+    Attributes:
+        problem: What is inferred.
+        data: The rows taken in, in the order they were taken. Rows with no value are kept here
+            but never shown to the method, so they do not even shift the random stream.
+        method: The sampler.
+        key: The random key's words.
+        dtype: "float64" or "float32".
+        devices: Those that the particles are sharded over.
+        runs: The independent runs.
+        traceback: Of the first exception in a `BlackBox`.
+    """
+
+    problem: Problem
+    data: Observations
+    method: AbstractMethod
+    key: UInt32[np.ndarray, " 2"]
+    dtype: str
+    devices: tuple[Any, ...] | None
+    runs: tuple[Run, ...] = ()
+    traceback: str | None = None
+
+    @property
+    def num_particles(self) -> int:
+        """In each run."""
+        return len(self.runs[0].state.log_weights)
+
+    @cached_property
+    def informative(self) -> Bool[np.ndarray, " rows"]:
+        """Which rows of `data` hold a value."""
+        return has_values(self.data)
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, "runs particles"]:
+        """Each run's weights, summing to 1."""
+        weights = np.exp(np.stack([run.state.log_weights for run in self.runs], dtype=float))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def samples(self) -> dict[str, Float[np.ndarray, "runs particles ..."]]:
+        """Each run's particles in natural units."""
+        each = [self.natural(run.state.particles.position) for run in self.runs]
+        return {name: np.stack([run[name] for run in each]) for name in self.problem.space.shapes}
+
+    @cached_property
+    def columns(self) -> Float[np.ndarray, "runs particles labels"]:
+        """The same as one table, with a column for each of the `labels`."""
+        flat = [x.reshape(*self.weights.shape, -1) for x in self.samples.values()]
+        return np.concatenate(flat, axis=2, dtype=float)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each scalar in the parameters, such as "rate" or "beta[2]"."""
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if shape else name
+            for name, shape in self.problem.space.shapes.items()
+            for index in np.ndindex(shape)
+        ]
+
+    def total(self, field: str) -> int:
+        """A count, summed over all steps and runs."""
+        return round(sum(run.records[field].sum(dtype=float) for run in self.runs))
+
+    def natural(self, position: Float[np.ndarray, "particles dim"]) -> dict[str, np.ndarray]:
+        """Natural units from positions."""
+        with precision(self.dtype):
+            return jax.device_get(_constrain(self.problem.space, position))
+
+    def target(self, num_particles: int) -> Target:
+        """The informative rows, padded to a capacity that doubles. Refuses what cannot fit."""
+        data = self.data if self.informative.all() else self.data[self.informative]
+        capacity = 1 << max(len(data) - 1, 0).bit_length()
+        keeps_rows = self.method.takes_all_rows or isinstance(self.problem.model, BlackBox)
+        # Ample padding spares recompiling, but it is only free if no particle pays for it.
+        ample = 16 if keeps_rows else 1024
+        capacity = max(capacity, min(ample, _PADDING_CELLS // data.num_channels))
+        rows = capacity if keeps_rows else 1
+        cells = num_particles * max(rows * data.num_channels, self.problem.space.dim)
+        if cells > MOST_CELLS:
+            held = f"{rows} rows (with padding) of " if keeps_rows else ""
+            raise ValueError(
+                f"`num_particles` = {num_particles:,} is too many for {held}{data.num_channels} "
+                f"channel(s) and {self.problem.space.dim} parameter(s): one array would hold "
+                f"{cells:,} numbers, and the limit is {MOST_CELLS:,}. Use fewer particles"
+                + (
+                    " or rows. Only `TemperedSMCS` and `BlackBox` keep all rows."
+                    if keeps_rows
+                    else "."
+                )
+            )
+        return Target(self.problem, data, capacity=capacity, devices=self.devices, check=False)
+
+
+def has_values(data: Observations) -> Bool[np.ndarray, " rows"]:
+    """Which rows are not missing altogether."""
+    return ~np.isnan(data.values.reshape(len(data), data.num_channels)).all(axis=1)
+
+
+@contextmanager
+def precision(dtype: str) -> Iterator[None]:
+    """Compute in this floating-point type, whatever the user's JAX settings."""
+    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextmanager
+def watching(problem: Problem) -> Iterator[None]:
+    """Wrap compiled code that may call a `BlackBox`, and raise what the callback could not."""
+    if not isinstance(problem.model, BlackBox):
+        yield
+        return
+    mailbox = problem.model.mailbox
+    mailbox.fatal = mailbox.traceback = None
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        mailbox.fatal = interrupt  # The callback may be running on in another thread.
+        raise
+    if mailbox.fatal is not None:
+        raise mailbox.fatal
+
+
+_constrain = jax.jit(Prior.constrain, static_argnums=0)

@@ -1,0 +1,70 @@
+"""The table of how the posterior stood after each row."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from jenkf.run.fit import Fit
+
+_COUNTS = ("resamplings", "transports", "moves", "components")
+
+
+def history(fit: Fit) -> pd.DataFrame:
+    """One row per observation, with the runs pooled."""
+    records = np.stack([run.records for run in fit.runs])
+    taken = np.cumsum(fit.informative)
+    # The last record that is no further on than the row. Inside a batch, that is an older one.
+    index = np.searchsorted(records["row"][0], taken, side="right") - 1
+    current = records["row"][0][index] == taken
+    stepped = current & fit.informative
+    rows = records[:, index]
+
+    def if_current(column: np.ndarray) -> np.ndarray:
+        return np.where(current, column, np.nan)
+
+    def so_far(field: str) -> np.ndarray:
+        return np.rint(records[field].sum(axis=0, dtype=float).cumsum()[index]).astype(np.int64)
+
+    times = fit.data.times
+    log_evidence = logsumexp(rows["log_evidence"], axis=0, b=1 / len(rows)) if len(times) else []
+    counts = {name: np.where(stepped, rows[name].max(axis=0), 0) for name in _COUNTS}
+    table = {
+        **(
+            {"time": times} if times.ndim == 1 else {f"time[{i}]": t for i, t in enumerate(times.T)}
+        ),
+        "ess": if_current(len(rows) ** 2 / np.sum(1 / rows["ess"], axis=0)),
+        "log_evidence": if_current(log_evidence if fit.method.has_evidence else np.nan),
+        "evaluations": so_far("evaluations"),
+        "failures": so_far("failures"),
+        "action": _actions(fit.informative, current, counts),
+        "exact": current & rows["exact"].all(axis=0),
+        "lowest_ess": np.where(stepped, rows["lowest_ess"].sum(axis=0), np.nan),
+        **counts,
+        "acceptance": np.where(stepped, np.fmin.reduce(rows["acceptance"], axis=0), np.nan),
+    }
+    table["lowest_ess"] = np.where(np.isinf(table["lowest_ess"]), table["ess"], table["lowest_ess"])
+
+    mean = rows["mean"].mean(axis=0, dtype=float)
+    sd = np.sqrt(np.mean(rows["sd"].astype(float) ** 2 + (rows["mean"] - mean) ** 2, axis=0))
+    shapes = fit.problem.space.shapes
+    owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
+    # Records hold the parameters in sorted order, which does not depend on the prior's.
+    columns = np.argsort(sorted(range(len(owners)), key=owners.__getitem__))
+    for label, column in zip(fit.labels, columns, strict=True):
+        table[f"{label}_mean"] = if_current(mean[:, column])
+        table[f"{label}_sd"] = if_current(sd[:, column])
+    return pd.DataFrame(table).rename_axis("row")
+
+
+def _actions(
+    informative: np.ndarray, current: np.ndarray, counts: dict[str, np.ndarray]
+) -> list[str]:
+    words = {"transports": "kalman", "resamplings": "resample", "moves": "move"}
+    actions = []
+    for row in range(len(informative)):
+        done = [word for name, word in words.items() if counts[name][row]]
+        if counts["resamplings"][row] > 1:
+            done.insert(0, "temper")
+        waiting = "missing" if not informative[row] else None if current[row] else "batched"
+        actions.append(waiting or "+".join(done) or "reweight")
+    return actions

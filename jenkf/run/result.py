@@ -1,0 +1,224 @@
+"""The posterior that users hold."""
+
+import dataclasses
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from jenkf.arguments import check_flag, check_integer, key_words
+from jenkf.data import Observations
+from jenkf.errors import SamplerWarning
+from jenkf.methods import AbstractMethod
+from jenkf.problem import Problem
+from jenkf.run import diagnostics, history, prediction, report, statistics, storage, supervision
+from jenkf.run.failures import describe_failure
+from jenkf.run.fit import Fit
+from jenkf.run.storage import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+
+_LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A weighted sample from the posterior, with all that is needed to carry on. Immutable.
+
+    It comes from `sample`, `load` or `update`. Several runs are pooled with equal shares.
+    """
+
+    _fit: Fit
+
+    @property
+    def problem(self) -> Problem:
+        """What was inferred."""
+        return self._fit.problem
+
+    @property
+    def data(self) -> Observations:
+        """All rows so far, in the order in which they were taken in."""
+        return self._fit.data
+
+    @property
+    def method(self) -> AbstractMethod:
+        """The sampler."""
+        return self._fit.method
+
+    @property
+    def num_particles(self) -> int:
+        """In each run."""
+        return self._fit.num_particles
+
+    @property
+    def num_runs(self) -> int:
+        """How many independent runs are pooled."""
+        return len(self._fit.runs)
+
+    @property
+    def samples(self) -> dict[str, Float[np.ndarray, "particles ..."]]:
+        """Each free parameter's particles, in natural units. Use them with `weights`."""
+        return {k: _read_only(x.reshape(-1, *x.shape[2:])) for k, x in self._fit.samples.items()}
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, " particles"]:
+        """The particles' weights, which sum to 1."""
+        return _read_only(self._fit.weights.ravel() / self.num_runs)
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size of the weights."""
+        return float(1 / np.sum(self.weights**2))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log density of the data under the problem. None for `EnKF`."""
+        if not self.method.has_evidence:
+            return None
+        return float(logsumexp(self._log_evidences) - np.log(self.num_runs))
+
+    @property
+    def log_evidence_se(self) -> float | None:
+        """Its standard error, from the spread between runs. None for a single run."""
+        if self.num_runs == 1 or not self.method.has_evidence:
+            return None
+        return float(np.std(self._log_evidences, ddof=1) / np.sqrt(self.num_runs))
+
+    @property
+    def r_hat(self) -> dict[str, float] | None:
+        """For each row of `summary()`, how far the runs disagree: 1 is not at all. None for one."""
+        if self.num_runs == 1:
+            return None
+        values = statistics.r_hat(self._fit.columns, self._fit.weights)
+        return dict(zip(self._fit.labels, values.tolist(), strict=True))
+
+    @property
+    def evaluations(self) -> int:
+        """Predictions of one row for one particle that were computed, failed and rejected too."""
+        return self._fit.total("evaluations")
+
+    @property
+    def failures(self) -> int:
+        """How many model runs failed."""
+        return self._fit.total("failures")
+
+    @property
+    def first_failure(self) -> str | None:
+        """The parameters of a failed run, and a `BlackBox`'s first traceback. None if none failed."""
+        return describe_failure(self._fit, np.concatenate([run.records for run in self._fit.runs]))
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """Every reason not to trust this result, with what to change. Empty if it looks healthy."""
+        return tuple(diagnostics.doubts(self._fit))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """How things stood after each row: ESS, evidence, cost, what was done, means and sds."""
+        return history.history(self._fit)
+
+    def summary(self) -> pd.DataFrame:
+        """Each scalar parameter's mean, sd and quantiles; and R-hat, if there are several runs."""
+        values = self._fit.columns.reshape(len(self.weights), -1)
+        quantiles = statistics.quantiles(values, self.weights, list(_LEVELS.values()))
+        table = pd.DataFrame(
+            np.concatenate([statistics.moments(values, self.weights), quantiles]).T,
+            index=pd.Index(self._fit.labels, name="parameter"),
+            columns=["mean", "sd", *_LEVELS],
+        )
+        r_hat = self.r_hat
+        return table if r_hat is None else table.assign(r_hat=list(r_hat.values()))
+
+    def draws(self, n: int, *, key: Any) -> dict[str, Float[np.ndarray, "n ..."]]:
+        """`n` equally weighted draws of each free parameter, in random order."""
+        rng = np.random.default_rng(key_words(key))
+        chosen = statistics.resample(self.weights, check_integer("n", n, at_least=1), rng)
+        return {name: x[chosen] for name, x in self.samples.items()}
+
+    def predict(
+        self,
+        times: Any,
+        *,
+        key: Any,
+        noise: bool = True,
+        states: bool = False,
+        num_draws: int = 1000,
+        sd: Any = None,
+    ) -> Float[np.ndarray, "draws times channels"]:
+        """Predictive draws, one for each of `draws(num_draws, key=key)`.
+
+        Args:
+            times: Past or future, in any order; dates too, if the data had dates.
+            key: An int or a JAX key.
+            noise: True predicts measurements; False, the model's own values.
+            states: Predict an ODE's whole state, flattened and without noise, observed or not.
+            num_draws: How many.
+            sd: The noise level at these times, if it comes from the data and is not constant.
+
+        Returns:
+            An array of shape (draws, times, channels). A run that fails gives NaN, and a warning.
+        """
+        draws = self.draws(check_integer("num_draws", num_draws, at_least=1), key=key)
+        noise, states = check_flag("noise", noise), check_flag("states", states)
+        return prediction.predict(self._fit, draws, times, key_words(key), noise, states, sd)
+
+    def update(self, more: Observations, *, progress: bool | None = None) -> "Result":
+        """A new result that has also taken in the rows `more`. It warns only of new doubts.
+
+        Args:
+            more: Any number of rows. For an ODE, none may be earlier than those already seen.
+            progress: Whether to show a bar, as for `sample`.
+        """
+        return carry_on(
+            self._fit, supervision.joined(self._fit, more), progress, None, quiet_about_past=True
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write one file for `jenkf.load`. An existing file is replaced whole or not at all."""
+        storage.save(self._fit, path)
+
+    def to_arviz(self, *, key: Any = 0, predictions: bool = True) -> "xarray.DataTree":
+        """Equally weighted draws for ArviZ, with one chain for each run.
+
+        Args:
+            key: For the resampling and the noise.
+            predictions: Whether to add posterior predictive draws, at one model run each.
+        """
+        from jenkf.run.arviz import to_datatree
+
+        return to_datatree(self._fit, key_words(key), check_flag("predictions", predictions))
+
+    def __repr__(self) -> str:
+        return report.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
+
+    @property
+    def _log_evidences(self) -> Float[np.ndarray, " runs"]:
+        return np.array([run.state.log_evidence for run in self._fit.runs], dtype=float)
+
+
+def carry_on(
+    fit: Fit,
+    data: Observations,
+    progress: bool | None,
+    checkpoint: PathLike | None,
+    quiet_about_past: bool = False,
+) -> Result:
+    """Take in the rest of `data`, and warn the user's caller of any doubt."""
+    since = len(fit.runs[0].records) if quiet_about_past else 0
+    fit = supervision.supervise(fit, data, progress, checkpoint, Result)
+    for doubt in diagnostics.doubts(fit, since):
+        warnings.warn(doubt, SamplerWarning, stacklevel=3)
+    return Result(fit)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,165 @@
+"""The ways to a `Result`: sample a posterior, or load one."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jenkf.arguments import check_choice, check_integer, key_words
+from jenkf.data import Observations
+from jenkf.methods import AbstractMethod, AdaptiveSMCS
+from jenkf.models import BlackBox
+from jenkf.problem import Problem
+from jenkf.problem.problem import check_arguments
+from jenkf.run import driver, storage, supervision
+from jenkf.run.fit import Fit, precision
+from jenkf.run.result import Result, carry_on
+from jenkf.run.storage import PathLike
+
+_DEFAULT_METHOD = AdaptiveSMCS()
+
+
+def sample(
+    problem: Problem,
+    data: Observations,
+    *,
+    key: Any,
+    num_particles: int = 1000,
+    method: AbstractMethod = _DEFAULT_METHOD,
+    progress: bool | None = None,
+    num_runs: int = 1,
+    checkpoint: PathLike | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: Any = "float64",
+) -> Result:
+    """Sample the posterior, taking in the rows one after another.
+
+    Args:
+        problem: The prior, model and noise.
+        data: The observations. An ODE's are sorted by time.
+        key: An int or a JAX key. The same key gives the same result.
+        num_particles: In each run. Errors fall with its square root.
+        method: The sampler.
+        progress: Whether to show a bar. By default, on a terminal and in a notebook.
+        num_runs: Independent runs to pool. Two or more give R-hat and the evidence's error.
+        checkpoint: A file to save to while running. If it exists, the run resumes from it.
+        devices: JAX devices to shard the particles over, such as `jax.devices()`.
+        dtype: "float64", or "float32" for accelerators that are slow in double precision.
+
+    Returns:
+        The posterior after the last row. A `SamplerWarning` is issued for each of its doubts.
+
+    Raises:
+        SamplerError: If no particle is left. Like a `KeyboardInterrupt`, the exception carries the
+            work so far as its `result`.
+
+    Example:
+        >>> problem, data, truth = jenkf.examples.bernoulli()
+        >>> result = jenkf.sample(problem, data[:40], key=0).update(data[40:])
+        >>> len(result.history)
+        50
+    """
+    check_arguments(problem, data)
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(
+            f"`method` must be an instance such as jenkf.AdaptiveSMCS(), not {method!r}."
+        )
+    _check_num_particles(num_particles, problem)
+    num_particles, num_runs = int(num_particles), check_integer("num_runs", num_runs, at_least=1)
+    progress, dtype = supervision.wants_bar(progress), _checked_dtype(dtype)
+    devices = _checked_devices(devices, problem, num_particles)
+    with precision(dtype):
+        problem.check(data)
+    data = data[problem.model.order(data.times)]
+    fit = Fit(problem, data, method, key_words(key), dtype, devices)
+
+    if checkpoint is not None and storage.checked_destination(checkpoint, "checkpoint").exists():
+        fit = _resumed(fit, Path(checkpoint), num_particles, num_runs)
+    else:
+        fit = driver.begin(fit, num_particles, num_runs)
+    return carry_on(fit, data, progress, checkpoint)
+
+
+def load(path: PathLike, problem: Problem, *, devices: Sequence[Any] | None = None) -> Result:
+    """Read what `Result.save` wrote. No code is ever run from the file.
+
+    Args:
+        path: The file.
+        problem: The one it was fitted with. A few particles are run again to make sure.
+        devices: JAX devices to shard later updates over.
+
+    Raises:
+        ValueError: If the file is damaged, of a newer format, or for another prior or model.
+    """
+    check_arguments(problem, Observations([], []))
+    fit = storage.load(path, problem)
+    devices = _checked_devices(devices, problem, fit.num_particles)
+    return Result(dataclasses.replace(fit, devices=devices))
+
+
+def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
+    saved = storage.load(path, wanted.problem)
+    start = wanted.data[: len(saved.data)]
+    same = {
+        "key": np.array_equal(saved.key, wanted.key),
+        "num_particles": saved.num_particles == num_particles,
+        "num_runs": len(saved.runs) == num_runs,
+        "method": storage.describe(saved.method) == storage.describe(wanted.method),
+        "dtype": saved.dtype == wanted.dtype,
+        "data": same_rows(saved.data, start),
+    }
+    if not all(same.values()):
+        changed = ", ".join(f"`{name}`" for name, equal in same.items() if not equal)
+        raise ValueError(
+            f"The checkpoint {path} is from a run with other {changed}. Pass the same arguments, "
+            "with any new rows after the old ones; or give another `checkpoint` to start anew."
+        )
+    return dataclasses.replace(saved, data=start, method=wanted.method, devices=wanted.devices)
+
+
+def same_rows(first: Observations, second: Observations) -> bool:
+    """Whether two sets of observations hold the same numbers, in the same order."""
+    return first.origin == second.origin and all(
+        a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
+        for a, b in (
+            (first.times, second.times),
+            (first.values, second.values),
+            (first.sd, second.sd),
+        )
+    )
+
+
+def _check_num_particles(num_particles: Any, problem: Problem) -> None:
+    least = 4 * (problem.space.dim + 1)
+    if check_integer("num_particles", num_particles, at_least=1) < least:
+        raise ValueError(
+            f"`num_particles` must be at least {least} to fit the spread of {problem.space.dim} "
+            f"parameter(s), not {num_particles}. About {max(1000, 80 * problem.space.dim)} serve well."
+        )
+
+
+def _checked_dtype(dtype: Any) -> str:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return check_choice("dtype", name, ("float64", "float32"))
+
+
+def _checked_devices(devices: Any, problem: Problem, num_particles: int) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
+        raise TypeError(
+            f"`devices` must be a list of JAX devices, like jax.devices(), not {devices!r}."
+        )
+    if not devices or len(set(devices)) < len(devices):
+        raise ValueError("`devices` must hold at least one device, and none twice.")
+    if isinstance(problem.model, BlackBox):
+        raise ValueError("`devices` does not apply to a BlackBox. Give it an `executor` instead.")
+    if num_particles % len(devices):
+        raise ValueError(f"`num_particles` must be a multiple of the {len(devices)} `devices`.")
+    return tuple(devices)

@@ -1,0 +1,191 @@
+"""Saving and loading: one NumPy zip archive with a JSON header, and no pickle.
+
+docs/streaming.md describes the format. Array names are the paths of the state's leaves, so
+renaming a field of a state is a change of format, and needs a migration here.
+"""
+
+import dataclasses
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jenkf.data import Observations
+from jenkf.methods import AbstractMethod
+from jenkf.problem import Problem
+from jenkf.run import compiled, fingerprint
+from jenkf.run.driver import with_room
+from jenkf.run.fit import Fit, Run, precision
+
+FORMAT = "jenkf result"
+VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    """Write a fit. Whatever happens, `path` holds either the old file or the whole new one."""
+    path, data = checked_destination(path, "path"), fit.data
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": describe(fit.method),
+        "key": fit.key.tolist(),
+        "dtype": fit.dtype,
+        "num_particles": fit.num_particles,
+        "num_runs": len(fit.runs),
+        "parameters": fit.problem.space.shapes,
+        "model": type(fit.problem.model).__name__,
+        "names": data.names,
+        "origin": None if data.origin is None else str(data.origin),
+        "traceback": fit.traceback,
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        "data/times": data.times,
+        "data/values": data.values,
+        **({} if data.sd is None else {"data/sd": data.sd}),
+        **{f"check/{name}": x for name, x in fingerprint.take(fit).items()},
+    }
+    for index, run in enumerate(fit.runs):
+        arrays[f"run{index}/records"] = run.records
+        for where, leaf in jax.tree.leaves_with_path(with_room(fit, run.state, 0)):
+            arrays[_array_name(index, where)] = leaf
+
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            temporary.chmod(path.stat().st_mode)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(path: PathLike, problem: Problem) -> Fit:
+    """Read a fit, and make sure that it belongs to `problem`."""
+    header, arrays = _read(Path(path))
+    try:
+        fit = _rebuild(header, arrays, problem, path)
+        saved = {name: arrays[f"check/{name}"] for name in fingerprint.NAMES}
+    except KeyError as error:
+        raise ValueError(
+            f"{path} is damaged, or was saved for another model: it lacks {error}."
+        ) from None
+    if changed := fingerprint.difference(fit, saved):
+        raise ValueError(
+            f"{path} was saved for another {changed}: its particles now give other values. Pass "
+            "the `problem` that it was fitted with, or `sample` anew."
+        )
+    return fit
+
+
+def describe(method: AbstractMethod) -> dict[str, Any]:
+    """A method's name and settings. Its initial proposal has done its work, and is not kept."""
+    names = [field.name for field in dataclasses.fields(method) if field.name != "initial_proposal"]
+    settings = {name: np.asarray(getattr(method, name)).tolist() for name in names}
+    return {"name": type(method).__name__, "settings": settings}
+
+
+def checked_destination(path: PathLike, argument: str) -> Path:
+    """Refuse a path that cannot become a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{argument}` must be a path, not {type(path).__name__}.")
+    resolved = Path(path).resolve()
+    if resolved.exists() and not resolved.is_file():
+        raise ValueError(f"`{argument}` must name a regular file, but {path} is not one.")
+    if not resolved.parent.is_dir():
+        raise FileNotFoundError(f"`{argument}`: there is no folder {resolved.parent}.")
+    return resolved
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise KeyError("format")
+                newer = header["version"] > VERSION
+                arrays = {} if newer else dict(archive)
+        except (
+            zipfile.BadZipFile, zlib.error, AttributeError, EOFError, KeyError, OSError,
+            RuntimeError, TypeError, ValueError,
+        ) as error:  # fmt: skip
+            raise ValueError(
+                f"{path} is not a whole jenkf result: it is truncated, damaged or of another kind "
+                f"({error}). Restore it from a copy, or `sample` anew."
+            ) from None
+    if newer:
+        raise ValueError(
+            f"{path} has the newer format version {header['version']}, and this jenkf reads up to "
+            f"{VERSION}. Upgrade jenkf."
+        )
+    return header, arrays
+
+
+def _rebuild(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], problem: Problem, path: PathLike
+) -> Fit:
+    shapes = {name: tuple(shape) for name, shape in header["parameters"].items()}
+    if shapes != problem.space.shapes:
+        raise ValueError(
+            f"{path} was saved for another prior, whose parameters had shapes {shapes}."
+        )
+    if header["model"] != type(problem.model).__name__:
+        raise ValueError(f"{path} was saved for another model, of the kind {header['model']}.")
+    data = Observations(
+        arrays["data/times"],
+        arrays["data/values"],
+        sd=arrays.get("data/sd"),
+        names=header["names"],
+        origin=header["origin"],
+    )
+    key, size = np.array(header["key"], np.uint32), header["num_particles"]
+    method = _method(**header["method"])
+    fit = Fit(problem, data, method, key, header["dtype"], None, traceback=header["traceback"])
+    with precision(fit.dtype):
+        try:
+            problem.check(data)
+        except ValueError as error:
+            raise ValueError(f"{path} was saved for another model or noise. {error}") from None
+        skeleton, _ = compiled.start.eval_shape(key, method, fit.target(size), size)
+
+    def fill(index: int, where: tuple[Any, ...], expected: Any) -> np.ndarray:
+        array = arrays[_array_name(index, where)]
+        if array.shape != expected.shape or array.dtype != expected.dtype:
+            raise ValueError(
+                f"{path} was saved for another prior or model: its state has other shapes."
+            )
+        return array
+
+    skeleton = with_room(fit, skeleton, 0)
+    runs = tuple(
+        Run(jax.tree.map_with_path(partial(fill, index), skeleton), arrays[f"run{index}/records"])
+        for index in range(header["num_runs"])
+    )
+    return dataclasses.replace(fit, runs=runs)
+
+
+def _method(name: str, settings: dict[str, Any]) -> AbstractMethod:
+    """Only a method whose class is already defined can be named by a file."""
+    classes = AbstractMethod.__subclasses__()
+    for candidate in classes:
+        if candidate.__name__ == name:
+            return candidate(**settings)  # type: ignore[abstract]
+        classes.extend(candidate.__subclasses__())
+    raise ValueError(f"The file was saved with the method {name}. Import its class before loading.")
+
+
+def _array_name(run: int, where: tuple[Any, ...]) -> str:
+    return f"run{run}/state/{jax.tree_util.keystr(where, simple=True, separator='/')}"
