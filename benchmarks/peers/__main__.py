@@ -1,0 +1,153 @@
+"""Time jenkf beside BlackJAX, NumPyro and particles. Writes peers.json and peers.png."""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+from benchmarks import problems
+from benchmarks.peers import contest, export, plan, report
+
+
+def parse():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
+    add = parser.add_argument
+    add("--platform", default="cpu", help="the JAX platform, such as cpu or cuda")
+    add("--quick", action="store_true", help="a smoke test: bernoulli_04, 200 particles, 2 seeds")
+    add("--problems", nargs="+", choices=plan.PROBLEMS)
+    add("--samplers", nargs="+", choices=list(plan.SAMPLERS), default=list(plan.SAMPLERS))
+    add("--settings", type=Path, metavar="FILE", help="reuse the winners of an earlier peers.json")
+    add("--out", type=Path, metavar="DIR", default=Path("build/bench"))
+    add("--minutes", type=float, help="the time to divide: by default 16.5, or 7.7 with --settings")
+    add("--particles-python", help="for IBIS; by default .venv-particles/bin/python")
+    options = parser.parse_args()
+    if options.minutes is None:
+        options.minutes = 7.7 if options.settings else 16.5
+    if not 0 < options.minutes < 10**5:
+        parser.error(f"--minutes must be a positive number, not {options.minutes}")
+    options.problems = options.problems or plan.PROBLEMS[: 1 if options.quick else None]
+    options.particles, options.seeds = (200, 2) if options.quick else (1000, 8)
+    python = shutil.which(options.particles_python or contest.ROOT / ".venv-particles/bin/python")
+    options.particles_python = python and os.path.abspath(python)
+    try:
+        options.winners = options.settings and {
+            (problem, sampler): entry["settings"]
+            for problem, entries in json.loads(options.settings.read_text())["problems"].items()
+            for sampler, entry in entries.items()
+            if "settings" in entry
+        }
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        parser.error(f"--settings must be the peers.json of an earlier run: {error!r}")
+    return options
+
+
+def hardware(options):
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return {
+        "platform": options.platform,
+        "processor": names[0] if names else platform.processor(),
+        "cores": len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
+        "system": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def reason_to_skip(problem, sampler, options):
+    if sampler == "ibis" and not options.particles_python:
+        return "no interpreter for particles; see benchmarks/requirements-particles.txt"
+    if options.settings and sampler != "jenkf" and (problem, sampler) not in options.winners:
+        return "the earlier run has no winner for it"
+    return None
+
+
+def measure(problem, sampler, options, seconds, entry, save):
+    """Fill in one entry within `seconds`. Gives False if the sampler broke."""
+    job = plan.SAMPLERS[sampler].job | {
+        "problem": problem,
+        "particles": options.particles,
+        "max_steps": plan.MAX_STEPS,
+    }
+    python, environment = sys.executable, {"JAX_PLATFORMS": options.platform}
+    deadline = time.monotonic() + seconds
+    if sampler == "ibis":
+        python, job = options.particles_python, job | export.description(problem)
+    grid = plan.grid(problem, sampler)[: 1 if options.quick else None]
+    if options.settings and sampler != "jenkf":
+        grid = [options.winners[problem, sampler]]
+    try:
+        with contest.Worker(python, job, environment, deadline) as worker:
+            contest.compete(worker, grid, options.seeds, entry, save)
+        if sampler == "jenkf" and not options.quick:
+            entry["persistent_cache"] = contest.second_process(python, job, environment, deadline)
+    except TimeoutError:
+        entry["note"] = "the time budget ran out in a first call"
+    except (ChildProcessError, ValueError) as error:
+        entry["note"] = f"failed: {error}"
+        return False
+    return True
+
+
+def main():
+    options = parse()
+    if not problems.AVAILABLE:
+        print(f"Skipped: {problems.ABSENT}.")
+        return 0
+    started = time.monotonic()
+    # This process only scores, and must leave an accelerator's memory to the workers.
+    jax.config.update("jax_platforms", "cpu")
+    results = {
+        "python": platform.python_version(),
+        "hardware": hardware(options),
+        **{name: getattr(options, name) for name in ("quick", "particles", "seeds", "minutes")},
+        "reused_settings": bool(options.settings),
+        "peer_max_steps": plan.MAX_STEPS,
+        "method": report.METHOD,
+        "problems": {problem: {} for problem in options.problems},
+    }
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    def save():
+        results["comparison"] = {p: report.compare(e) for p, e in results["problems"].items()}
+        results["seconds"] = time.monotonic() - started
+        draft = options.out / "peers.json.part"
+        draft.write_text(json.dumps(results, indent=1) + "\n")
+        draft.replace(options.out / "peers.json")
+
+    queue = []
+    for sampler, entrant in plan.SAMPLERS.items():
+        for problem, share in zip(plan.PROBLEMS, entrant.shares, strict=True):
+            if share and sampler in options.samplers and problem in options.problems:
+                entry = results["problems"][problem][sampler] = {}
+                if reason := reason_to_skip(problem, sampler, options):
+                    entry["note"] = f"skipped: {reason}"
+                else:
+                    queue.append((problem, sampler, share, entry))
+
+    healthy = True
+    for index, (problem, sampler, share, entry) in enumerate(queue):
+        begun = time.monotonic()
+        left = max(60 * options.minutes - (begun - started), 0)
+        seconds = left * share / sum(waiting[2] for waiting in queue[index:])
+        # Every ratio needs jenkf's figures, and it stops as soon as it has them. A peer with
+        # time to spare would spend it on screening, so its share is capped.
+        cap = share * max(2, options.minutes / 8)
+        seconds = left if sampler == "jenkf" or options.quick else min(seconds, cap)
+        print(f"{problem}, {sampler}: up to {seconds:.0f} s", file=sys.stderr, flush=True)
+        healthy &= measure(problem, sampler, options, seconds, entry, save)
+        entry |= {"budget_seconds": seconds, "used_seconds": time.monotonic() - begun}
+        save()
+    save()
+    report.draw(results, options.out / "peers.png")
+    print(report.table(results))
+    return 0 if healthy else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
