@@ -1,0 +1,112 @@
+"""What all the figures share: colours, panels, literal labels and the time axis."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jenkf.data import Observations
+from jenkf.run.arviz import as_dates
+from jenkf.run.result import Result
+
+# Blue and vermilion stay apart in grey print and for colour-blind readers.
+DARK, MEDIUM, LIGHT = "#0b5394", "#7fb0d9", "#d3e4f3"
+ACCENT, GREY, INK = "#d55e00", "#808080", "#222222"
+TRUTH: dict[str, Any] = {"color": ACCENT, "linewidth": 1.1, "label": "truth"}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every open figure: this one would come twice."""
+
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+
+
+def check_result(result: Any) -> None:
+    """Refuse anything but a `Result`."""
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be a jenkf.Result, not {type(result).__name__}.")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure that `plt.show()` knows of. The size is in inches."""
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
+
+
+def panels(count: int, *, most_rows: int, height: float = 1.9) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels that share their x axis, in up to three columns if they fit."""
+    columns = min(math.ceil(count / most_rows), max(3, math.isqrt(count)))
+    rows = math.ceil(count / columns)
+    figure = new_figure(max(6.8, 3.5 * columns), max(3.4, height * rows + 0.8))
+    axes: list[Axes] = []
+    for index in range(count):
+        ax = figure.add_subplot(rows, columns, index + 1, sharex=axes[0] if axes else None)
+        tidy(ax)
+        ax.tick_params(labelbottom=index + columns >= count)
+        axes.append(ax)
+    return figure, axes
+
+
+def tidy(ax: Axes) -> None:
+    """Drop the lines that carry no information."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=8, length=3)
+
+
+def wrapped(name: str, width: int = 20) -> str:
+    """A name that fits beside a panel."""
+    return textwrap.fill(name, width, max_lines=3, placeholder="...")
+
+
+def finish(figure: Figure, note: str | None = None, *, columns: int = 5) -> Figure:
+    """Add one legend for all panels, and a note on what was left out."""
+    entries = legend_entries(figure)
+    if entries:
+        figure.legend(
+            entries.values(),
+            entries.keys(),
+            loc="outside upper center",
+            ncols=columns,
+            frameon=False,
+            fontsize=8,
+        )
+    if note:
+        figure.supxlabel(note, fontsize=8, color=INK, **LITERAL)
+    return figure
+
+
+def legend_entries(figure: Figure) -> dict[str, Any]:
+    """One artist for each label in the figure."""
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
+    return {label: handle for pair in pairs for handle, label in pair}
+
+
+def positions(data: Observations, times: np.ndarray) -> np.ndarray:
+    """Where times lie on the x axis: they become dates if the data had dates."""
+    return times if data.origin is None else as_dates(data.origin, times)
+
+
+def label_x(axes: Sequence[Axes], label: str, *, dates: bool = False, whole: bool = False) -> None:
+    """Set up a shared x axis, and name it under the lowest panel of each column."""
+    axis = axes[0].xaxis
+    if dates:
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(ConciseDateFormatter(locator))
+    elif whole:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=True, min_n_ticks=1))
+    for ax in axes:
+        if ax.xaxis.get_major_ticks(1)[0].label1.get_visible():
+            ax.set_xlabel("date" if dates else label, fontsize=9)
+            ax.xaxis.get_offset_text().set_fontsize(8)
+        else:
+            ax.xaxis.get_offset_text().set_visible(False)

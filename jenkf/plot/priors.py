@@ -1,0 +1,71 @@
+"""The prior of each scalar on its own, to draw behind the posterior."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from jenkf.plot.selection import scalars
+from jenkf.problem.prior import Prior
+from jenkf.run.fit import precision
+from jenkf.run.result import Result
+
+_DRAWS = 20_000
+
+
+def draws(result: Result, chosen: list[int]) -> Float[np.ndarray, "draws chosen"]:
+    """Draws of the chosen rows of the summary."""
+    space, where = result.problem.space, scalars(result)
+    with precision("float64"):
+        drawn = jax.device_get(_draw(space, max(500, min(_DRAWS, 2**23 // space.dim))))
+    return np.stack([drawn[where[i][0]][:, *where[i][1]] for i in chosen], axis=1)
+
+
+def density(result: Result, row: int, grid: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """One scalar's density, up to a factor: exact, or from draws if it is tied to others."""
+    name, index = scalars(result)[row]
+    distribution = _elementwise(result.problem.space.distributions[name])
+    if distribution.event_shape:
+        heights, edges = np.histogram(drawn, np.unique(np.quantile(drawn, np.linspace(0, 1, 25))))
+        middles = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
+        return np.interp(grid, middles, np.r_[0, heights / np.diff(edges), 0])
+    with precision("float64"):
+        logs = np.asarray(_log_density(distribution, grid))[:, *index]
+    finite = np.isfinite(logs)
+    return np.exp(np.where(finite, logs - logs[finite].max(initial=-np.inf), -np.inf))
+
+
+def bounds(result: Result, row: int) -> tuple[float, float]:
+    """The ends of one scalar's support, as far as it states them."""
+    name, index = scalars(result)[row]
+    space = result.problem.space
+    support = space.distributions[name].support
+    support = getattr(support, "base_constraint", support)
+    if support is dist.constraints.simplex:
+        return 0.0, 1.0
+    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    low, high = (float(np.broadcast_to(end, space.shapes[name])[index]) for end in ends)
+    return low, high
+
+
+def _elementwise(distribution: dist.Distribution) -> dist.Distribution:
+    while isinstance(distribution, dist.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _draw(space: Prior, size: int) -> dict[str, Array]:
+    return space.draw(jax.random.key(0), size)
+
+
+@jax.jit
+def _log_density(distribution: dist.Distribution, grid: Array) -> Array:
+    def at(x: Array) -> Array:
+        value = jnp.full(distribution.batch_shape, x)
+        return jnp.where(distribution.support(value), distribution.log_prob(value), -jnp.inf)
+
+    return jax.vmap(at)(grid)

@@ -1,0 +1,123 @@
+"""A fit in the layout that ArviZ reads."""
+
+import re
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import UInt32
+
+from jenkf.data import Observations
+from jenkf.run import prediction, statistics
+from jenkf.run.fit import Fit
+
+if TYPE_CHECKING:
+    import xarray
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def to_datatree(
+    fit: Fit, key_words: UInt32[np.ndarray, " 2"], predictions: bool
+) -> "xarray.DataTree":
+    """Equally weighted draws with one chain for each run; see `Result.to_arviz`.
+
+    The groups are `posterior`, `observed_data` and `posterior_predictive`, the last two only if
+    there are rows. Draw i of the predictions is made from draw i of the posterior.
+    ArviZ 1 reads the tree as it is; ArviZ 0.23 needs `az.from_datatree(tree)` first.
+    """
+    try:
+        from xarray import Dataset, DataTree
+    except ImportError as error:
+        raise ImportError(
+            '`to_arviz` needs ArviZ and a recent xarray. Run `pip install ".[arviz]"` in a clone '
+            'of jenkf, or `pip install "arviz>=0.23" "xarray>=2024.11" h5netcdf h5py`.'
+        ) from error
+
+    rng, size = np.random.default_rng(key_words), fit.weights.shape
+    chosen = np.stack([statistics.resample(weights, size[1], rng) for weights in fit.weights])
+    draws = {name: x[np.arange(size[0])[:, None], chosen] for name, x in fit.samples.items()}
+    coords = {dim: np.arange(length) for dim, length in zip(_SAMPLE_DIMS, size, strict=True)}
+    attrs = {
+        "inference_library": "jenkf",
+        "inference_library_version": version("jenkf"),
+        "method": type(fit.method).__name__,
+    }
+    groups = {"posterior": Dataset(*_parameters(draws, coords), attrs=attrs)}
+
+    data = fit.data
+    if len(data):
+        rows = _row_coords(data)
+        observed = data.values.reshape(len(data), -1).copy()
+        groups["observed_data"] = Dataset(_channels(data, observed, (), rows), rows)
+        if predictions:
+            flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+            predicted = prediction.predict(fit, flat, data.times, key_words, noise=True)
+            predicted = predicted.reshape(*size, *observed.shape)
+            variables = _channels(data, predicted, _SAMPLE_DIMS, rows)
+            groups["posterior_predictive"] = Dataset(variables, coords | rows)
+    return DataTree.from_dict(groups)
+
+
+def _parameters(
+    draws: dict[str, np.ndarray], coords: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The posterior's variables and coordinates."""
+    names = _legal(draws, _SAMPLE_DIMS)
+    taken, variables, coords = [*names, *coords], {}, dict(coords)
+    for name, (original, x) in zip(names, draws.items(), strict=True):
+        dims = _legal([f"{name}_dim_{axis}" for axis in range(x.ndim - 2)], taken)
+        taken += dims
+        coords |= {dim: np.arange(length) for dim, length in zip(dims, x.shape[2:], strict=True)}
+        variables[name] = ((*_SAMPLE_DIMS, *dims), x, _label(name, original))
+    return variables, coords
+
+
+def _row_coords(data: Observations) -> dict[str, Any]:
+    """Times may repeat, so they label the rows but do not index them."""
+    coords: dict[str, Any] = {"row": np.arange(len(data))}
+    if data.times.ndim > 1:
+        return coords | {f"time_{i}": ("row", x) for i, x in enumerate(data.times.T)}
+    coords["time"] = ("row", data.times)
+    if data.origin is not None:
+        coords["date"] = ("row", as_dates(data.origin, data.times))
+    return coords
+
+
+def as_dates(origin: np.datetime64, days: np.ndarray) -> np.ndarray:
+    """Dates, to the microsecond, from days since `origin`."""
+    return origin.astype("datetime64[us]") + np.rint(days * 86_400e6).astype("timedelta64[us]")
+
+
+def _channels(
+    data: Observations, values: np.ndarray, leading: tuple[str, ...], rows: dict[str, Any]
+) -> dict[str, Any]:
+    """A variable for each named channel, or one called "y" for all."""
+    dims = (*leading, "row")
+    if data.names is None:
+        return {
+            "y": (dims, values[..., 0]) if data.values.ndim == 1 else ((*dims, "channel"), values)
+        }
+    names = _legal(data.names, [*_SAMPLE_DIMS, *rows])
+    return {
+        name: (dims, values[..., i], _label(name, data.names[i])) for i, name in enumerate(names)
+    }
+
+
+def _legal(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
+    """Distinct names that a tree and a netCDF file accept. Those that are fine do not change."""
+    cleaned = {name: re.sub(r"[/\x00-\x1f\x7f]|^\.*$", "_", name) for name in names}
+    reserved = set(reserved)
+    fine = {name for name, clean in cleaned.items() if name == clean} - reserved
+    taken, legal = reserved | fine, []
+    for name, clean in cleaned.items():
+        while name not in fine and clean in taken:
+            clean += "_"
+        taken.add(clean)
+        legal.append(clean)
+    return legal
+
+
+def _label(name: str, original: str) -> dict[str, str]:
+    return {} if name == original else {"long_name": original.replace("\0", "")}
