@@ -1,0 +1,133 @@
+"""The two commands, and how they speak of errors and warnings."""
+
+import argparse
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jenkf
+from jenkf.cli import files, options, resuming
+from jenkf.run import storage
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Gives the exit status: 0, 1 after an error, or 130 after Ctrl-C."""
+    args = options.parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", jenkf.SamplerWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+        try:
+            (_demo if args.command == "demo" else _fit)(args)
+        except KeyboardInterrupt as interrupt:
+            _say("interrupted", _kept(interrupt, args) or "Stopped.")
+            return 130
+        except Exception as error:
+            if args.traceback:
+                raise
+            _say("error", f"{_describe(error, getattr(args, 'model', None))} {_kept(error, args)}")
+            return 1
+    return 0
+
+
+def _demo(args: argparse.Namespace) -> None:
+    folder = None if args.out is None else _folder(args.out)
+    if folder is not None and (folder / files.RESULT).exists():
+        raise ValueError(f"{folder} holds the results of a fit. Give another --out.")
+    problem, data, truth = options.EXAMPLES[args.example]()
+    result = jenkf.sample(problem, data, **_arguments(options.DEFAULTS | _given(args)))
+    summary = result.summary()[["mean", "sd", "q05", "q95"]].rename_axis(None)
+    summary.insert(0, "truth", [truth[name] for name in summary.index])
+    print(f"{args.example}: {len(data)} simulated rows, fitted by {type(result.method).__name__}")
+    print(summary.to_string(float_format="{:.4g}".format))
+    print(f"ESS {result.ess:,.0f} | {result.evaluations:,} evaluations")
+    if folder is not None:
+        files.write_report(result, folder, truth)
+        print(f"The tables and plots are in {folder}")
+
+
+def _fit(args: argparse.Namespace) -> None:
+    try:
+        data = jenkf.read_table(args.data, **options.table_options(args))
+    except ValueError as error:
+        raise ValueError(options.with_table_flags(str(error))) from error
+    if not len(data):
+        raise ValueError(f"{args.data} has no rows of data.")
+    problem = files.read_problem(Path(args.model))
+    path, given = _folder(args.out) / files.RESULT, _given(args)
+    arguments, seen = _arguments(options.DEFAULTS | given), 0
+    if path.exists():
+        try:
+            saved = storage.load(path, problem)
+        except ValueError as error:
+            raise ValueError(f"{str(error).partition(' Pass the')[0]} {resuming.ANEW}") from error
+        if seen := len(saved.data):
+            arguments = _arguments(resuming.saved_settings(saved, given), saved.method)
+            data = saved.data.append(resuming.new_rows(saved, data))
+        else:
+            path.unlink()
+    result = jenkf.sample(problem, data, checkpoint=path, **arguments)
+    count = len(data) - seen
+    before = f", after the {seen} already saved" if seen else ""
+    print(f"Took in {count} new row{'s' * (count != 1)}{before}.\n{result}", flush=True)
+    files.write_report(result, path.parent)
+    print(f"The tables, plots and {files.RESULT} are in {path.parent}")
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    return {k: getattr(args, k) for k in options.DEFAULTS if getattr(args, k) is not None}
+
+
+def _arguments(settings: dict[str, Any], method: Any = None) -> dict[str, Any]:
+    return {
+        "key": settings["seed"],
+        "num_particles": settings["particles"],
+        "num_runs": settings["runs"],
+        "method": options.METHODS[settings["method"]]() if method is None else method,
+    }
+
+
+def _folder(name: str) -> Path:
+    folder = Path(name).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must name a folder, but {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _say(kind: str, message: str) -> None:
+    print(
+        f"jenkf: {kind}: {' '.join(options.with_sampler_flags(message).split())}", file=sys.stderr
+    )
+
+
+def _kept(error: BaseException, args: argparse.Namespace) -> str:
+    """What `sample` has left in the checkpoint, if it was stopped."""
+    result = getattr(error, "result", None)
+    if args.command != "fit" or isinstance(error, OSError) or not isinstance(result, jenkf.Result):
+        return ""
+    if failed := [note for note in getattr(error, "__notes__", []) if "checkpoint" in note]:
+        return failed[0]
+    again = " Run the same command to carry on." * isinstance(error, KeyboardInterrupt)
+    return f"The first {len(result.data)} rows are saved.{again}" if len(result.data) else ""
+
+
+def _describe(error: BaseException, model: str | None) -> str:
+    """The message, and the line of the model file that led to it, if one did."""
+    text = str(error)
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{Path(error.filename).name}, line {error.lineno}: SyntaxError: {error.msg}"
+    if isinstance(error, OSError) and error.filename:
+        text = f"{error.filename}: {error.strerror}."
+    if not text or not isinstance(error, ValueError | OSError | jenkf.SamplerError):
+        text = f"{type(error).__name__}: {text}"
+    source, where = model and Path(model).resolve(), ""
+    cause: BaseException | None = error
+    while cause is not None:
+        for frame, line in traceback.walk_tb(cause.__traceback__):
+            if frame.f_code.co_filename == str(source):
+                where = f"{model}, line {line}: "
+        cause = cause.__cause__
+    return where + text

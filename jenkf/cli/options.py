@@ -1,0 +1,112 @@
+"""The command line's options, and what they are called in Python."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jenkf
+
+EXAMPLES = {name: getattr(jenkf.examples, name) for name in ("bernoulli", "lorenz", "erk")}
+METHODS = {
+    method.__name__: method
+    for method in (
+        jenkf.AdaptiveSMCS, jenkf.TemperedSMCS, jenkf.EnKF, jenkf.EnKFSMCS, jenkf.EnKFSMCSWR,
+        jenkf.MHSMCS, jenkf.ISSMCS,
+    )
+}  # fmt: skip
+DEFAULTS = {"particles": 1000, "seed": 0, "runs": 1, "method": "AdaptiveSMCS"}
+
+_COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+_TABLE: dict[str, dict[str, Any]] = {
+    "time": _COLUMNS | {"required": True, "help": "numbers or dates; or several covariates"},
+    "values": _COLUMNS | {"help": "the measurements (default: all other columns)"},
+    "sd": _COLUMNS | {"help": "their standard deviations: one column for all, or one for each"},
+    "origin": {"metavar": "DATE", "help": "the date of time zero (default: the earliest)"},
+    "missing": _COLUMNS | {"metavar": "MARK", "help": "further marks of a missing value"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "01/02/2024 is in February"},
+    "date_format": {"metavar": "FORMAT", "help": "a strptime format, 'excel' or 'number'"},
+    "encoding": {"help": "of a text file, such as cp1251"},
+    "sheet": {"help": "of a workbook"},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jenkf: error: {' '.join(message.split())}. See `{self.prog} --help`.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser. A sampler's setting that is not given is None."""
+    root = _Parser(prog="jenkf", description="Sequential Bayesian parameter estimation.")
+    root.add_argument("--version", action="version", version=f"jenkf {jenkf.__version__}")
+    commands = root.add_subparsers(dest="command", required=True)
+
+    demo = commands.add_parser("demo", help="fit simulated data, and compare with the truth")
+    demo.add_argument("example", choices=EXAMPLES)
+    demo.add_argument("--out", metavar="DIR", help="a folder for the tables and plots")
+
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a table",
+        description="Fit a model to a table. Run it again, and it takes in only the new rows.",
+    )
+    fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`")
+    fit.add_argument("data", metavar="DATA.csv", help="a text table or an xlsx workbook")
+    fit.add_argument("--out", metavar="DIR", required=True, help="the folder to write to")
+    table = fit.add_argument_group("reading the table")
+    for name, settings in _TABLE.items():
+        table.add_argument(_flag(name), **settings)
+
+    for command in (demo, fit):
+        sampler = command.add_argument_group("sampler")
+        for name, kind, meaning in (
+            ("particles", _at_least(1), "in each run"),
+            ("seed", _at_least(0), "for the sampler's random numbers"),
+            ("runs", _at_least(1), "two or more give R-hat and the evidence's error"),
+        ):
+            text = f"{meaning} (default: {DEFAULTS[name]})"
+            sampler.add_argument(f"--{name}", type=kind, metavar="N", help=text)
+        sampler.add_argument(
+            "--method",
+            type=lambda text: {name.lower(): name for name in METHODS}.get(text.lower(), text),
+            choices=METHODS,
+            metavar="NAME",
+            help=f"{', '.join(METHODS)} (default: {DEFAULTS['method']})",
+        )
+        command.add_argument("--traceback", action="store_true", help="show errors in full")
+    return root
+
+
+def table_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `read_table`."""
+    given = {name: getattr(args, name) for name in _TABLE if getattr(args, name) is not None}
+    return {k: x[0] if isinstance(x, list) and len(x) == 1 else x for k, x in given.items()}
+
+
+def with_table_flags(message: str) -> str:
+    """A message of `read_table`, with its arguments spelt as options."""
+    names = "|".join(_TABLE)
+    message = message.replace("dayfirst=True", "--dayfirst")
+    message = message.replace("dayfirst=False", "--no-dayfirst")
+    message = re.sub(rf"`({names})`", lambda match: _flag(match[1]), message)
+    return re.sub(rf"""(?<=\s)({names})=(?=["'])""", lambda match: _flag(match[1]) + " ", message)
+
+
+def with_sampler_flags(message: str) -> str:
+    """A message of `sample`, with its arguments spelt as options."""
+    return re.sub(r"`num_(particles|runs)`", r"--\1", message)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if not least <= int(text) < 2**63:
+            raise argparse.ArgumentTypeError(f"must be from {least} to 2^63 - 1, not {text}")
+        return int(text)
+
+    return integer
