@@ -21,7 +21,12 @@ def parse():
     add("--platform", default="cpu", help="the JAX platform, such as cpu or cuda")
     add("--quick", action="store_true", help="a smoke test: bernoulli_04, 200 particles, 2 seeds")
     add("--problems", nargs="+", choices=plan.PROBLEMS)
-    add("--samplers", nargs="+", choices=list(plan.SAMPLERS), default=list(plan.SAMPLERS))
+    add(
+        "--samplers",
+        nargs="+",
+        choices=list(plan.SAMPLERS),
+        help="by default all; with --settings, jenkf and its peers in JAX",
+    )
     add("--settings", type=Path, metavar="FILE", help="reuse the winners of an earlier peers.json")
     add("--out", type=Path, metavar="DIR", default=Path("build/bench"))
     add("--minutes", type=float, help="the time to divide: by default 16.5, or 7.7 with --settings")
@@ -32,6 +37,7 @@ def parse():
     if not 0 < options.minutes < 10**5:
         parser.error(f"--minutes must be a positive number, not {options.minutes}")
     options.problems = options.problems or plan.PROBLEMS[: 1 if options.quick else None]
+    options.samplers = options.samplers or (plan.JAX_RIVALS if options.settings else plan.SAMPLERS)
     options.particles, options.seeds = (200, 2) if options.quick else (1000, 8)
     python = shutil.which(options.particles_python or contest.ROOT / ".venv-particles/bin/python")
     options.particles_python = python and os.path.abspath(python)
@@ -128,17 +134,13 @@ def main():
                 if reason := reason_to_skip(problem, sampler, options):
                     entry["note"] = f"skipped: {reason}"
                 else:
-                    queue.append((problem, sampler, share, entry))
+                    queue.append((problem, sampler))
 
     healthy = True
-    for index, (problem, sampler, share, entry) in enumerate(queue):
-        begun = time.monotonic()
+    for index, (problem, sampler) in enumerate(queue):
+        entry, begun = results["problems"][problem][sampler], time.monotonic()
         left = max(60 * options.minutes - (begun - started), 0)
-        seconds = left * share / sum(waiting[2] for waiting in queue[index:])
-        # Every ratio needs jenkf's figures, and it stops as soon as it has them. A peer with
-        # time to spare would spend it on screening, so its share is capped.
-        cap = share * max(2, options.minutes / 8)
-        seconds = left if sampler == "jenkf" or options.quick else min(seconds, cap)
+        seconds = plan.budget(queue[index:], left)
         print(f"{problem}, {sampler}: up to {seconds:.0f} s", file=sys.stderr, flush=True)
         healthy &= measure(problem, sampler, options, seconds, entry, save)
         entry |= {"budget_seconds": seconds, "used_seconds": time.monotonic() - begun}

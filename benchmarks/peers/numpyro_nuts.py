@@ -45,6 +45,8 @@ class Sampler:
             candidates[jnp.argmin(jax.lax.map(potential, candidates / scale))] / scale,
             self.warmup,
             dense_mass=True,
+            # The shrinkage would swamp erk's narrowest directions.
+            regularize_mass_matrix=False,
             target_accept_prob=target_acceptance,
             # Shallow trees in the warm-up, where a poor mass matrix makes deep ones a waste.
             max_tree_depth=(6, 10),
