@@ -36,7 +36,7 @@ def new_rows(saved: Fit, table: Observations) -> Observations:
     """
     seen = saved.data
     if seen.origin is not None and table.origin is not None and seen.origin != table.origin:
-        old, new = (np.datetime_as_string(data.origin, unit="auto") for data in (seen, table))
+        old, new = (np.datetime_as_string(x, unit="auto") for x in (seen.origin, table.origin))
         raise ValueError(
             f"The origin of time has changed from {old} to {new}. If the old rows are all still "
             f"there, give --origin {old}. {ANEW}"

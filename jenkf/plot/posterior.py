@@ -53,7 +53,7 @@ def corner(
     side = max(5.2, 1.25 * count + 1, min(2.0 * count + 0.8, 8))
     figure = canvas.new_figure(side, side + 0.4 if count > 1 else 3.8)
     grid = figure.add_gridspec(count, count)
-    for i, j in zip(*np.tril_indices(count), strict=True):
+    for i, j in np.argwhere(np.tri(count)).tolist():
         ax = figure.add_subplot(grid[i, j])
         canvas.tidy(ax)
         scales[j].apply(ax, "x", 6 if count == 1 else 4)
@@ -152,7 +152,7 @@ def _smoothed(cells: np.ndarray, weights: np.ndarray, ess: float) -> np.ndarray:
     # Scott's variance, and a shrinkage that gives back the spread that smoothing adds.
     share = min(ess ** (-1 / 3), 0.2)
     cells = mean + np.sqrt(1 - share) * (cells - mean)
-    counts = np.histogram2d(*cells.T, _GRID, [(0, _GRID)] * 2, weights=weights)[0]
+    counts = np.histogramdd(cells, _GRID, [(0, _GRID)] * 2, weights=weights)[0]
     offsets = np.mgrid[-12:13, -12:13]
     inverse = np.linalg.inv(share * spread + 0.3 * np.eye(2))
     kernel = np.exp(-0.5 * np.einsum("iab,ij,jab->ab", offsets, inverse, offsets))
@@ -168,4 +168,6 @@ def _title(name: str, x: np.ndarray, weights: np.ndarray, count: int) -> str:
 
 
 def _interval(low: float, high: float) -> str:
-    return " to ".join(number(end, min(high - low, abs(end))) for end in (low, high))
+    return " to ".join(
+        number(end, min(high - low, abs(end)) or abs(end) * 1e-3) for end in (low, high)
+    )

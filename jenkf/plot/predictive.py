@@ -153,6 +153,9 @@ def draw_fit(
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.set_ylabel(canvas.wrapped(names[channel], 26), fontsize=9, **canvas.LITERAL)
     dates = timed and data.origin is not None
+    shown = np.r_[bands[0][0], data.times] if dates else []
+    if len(set(shown)) == 1:  # Around a single date, matplotlib would show four years.
+        axes[0].set_xlim(*place(shown[0] + np.array([-2, 2])))
     canvas.label_x(axes, "time" if timed else "row", dates=dates, whole=not timed)
     axes[0].figure.align_ylabels(axes)
 

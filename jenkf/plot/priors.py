@@ -33,7 +33,7 @@ def density(result: Result, row: int, grid: np.ndarray, drawn: np.ndarray) -> np
         middles = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
         return np.interp(grid, middles, np.r_[0, heights / np.diff(edges), 0])
     with precision("float64"):
-        logs = np.asarray(_log_density(distribution, grid))[:, *index]
+        logs = np.moveaxis(np.asarray(_log_density(distribution, grid)), 0, -1)[index]
     finite = np.isfinite(logs)
     return np.exp(np.where(finite, logs - logs[finite].max(initial=-np.inf), -np.inf))
 

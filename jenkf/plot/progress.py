@@ -76,7 +76,7 @@ def draw_learning(
         if np.isfinite(marks[row]):
             ax.axhline(marks[row], linestyle="--", **canvas.TRUTH)
         width = (final["q75"] - final["q25"]) / 2
-        scale = Scale.covering(np.nanmin(ends), np.nanmax(ends), final["q50"], width, limit=100)
+        scale = Scale.covering(np.nanmin(ends), np.nanmax(ends), final["q50"], width, limit=250)
         scale.apply(ax, "y", 5 if len(axes) > 1 else 9)
         ax.set_ylabel(scale.label(name), fontsize=9, **canvas.LITERAL)
         if not known.all():
@@ -105,9 +105,7 @@ def diagnostics(result: Result) -> Figure:
 
     _refreshes(axes[1], rows, history)
 
-    axes[2].plot(
-        rows, history["evaluations"] / particles, drawstyle="steps-post", color=canvas.DARK
-    )
+    axes[2].plot(rows, history["evaluations"] / particles, drawstyle="steps-post", **line)
     axes[2].set(ylabel="evaluations per\nparticle, so far", ylim=(0, None))
 
     if result.method.has_evidence:

@@ -44,7 +44,8 @@ class Scale(NamedTuple):
 
     def grid(self, size: int) -> np.ndarray:
         """Values that are evenly spaced on the page."""
-        return self.inverse(np.linspace(*self.forward(np.array([self.low, self.high])), size))
+        start, stop = self.forward(np.array([self.low, self.high]))
+        return self.inverse(np.linspace(start, stop, size))
 
     def label(self, name: str) -> str:
         """The axis's label, which owns up to a stretch."""
