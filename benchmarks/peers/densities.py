@@ -103,7 +103,7 @@ class Ensemble(Diffrax):
     def by_row(self, positions, stop):
         def extend(row, carried):
             memory, scores = carried
-            found = self.target.extend(positions, memory, row, row + 1)
+            found = self.target.extend(positions, memory, row)
             return found.memory, scores.at[row].set(found.log_new)
 
         start = self.target.start(positions), jnp.zeros((self.num_rows, len(positions)))

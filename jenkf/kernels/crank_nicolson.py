@@ -11,7 +11,6 @@ draw from the mixture; a small one is a local move. Acceptance depends only on t
 target to the mixture. Each half of the ensemble uses the mixture fitted to the other.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,22 +23,44 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jenkf.numerics import halves, mixture
 from jenkf.numerics.gaussian import Normal, Points
 from jenkf.numerics.mixture import Count, Mixture
-from jenkf.numerics.weights import Scalar
+from jenkf.numerics.sobol import even_uniforms
+from jenkf.numerics.weights import Scalar, normalise
 from jenkf.problem.evaluation import PerParticle
 
-_SIZES = eval(os.environ.get("SIZES", "(1, 3, 6)"))
+_SIZES = (1, 3)
 # The sd of log(target / fit) over the particles, above which more components are tried.
-_POOR_FIT = float(os.environ.get("POOR", 0.5))
+_POOR_FIT = 0.5
 # The gain in mean log density on the other half that more components must bring.
-_WORTHWHILE = float(os.environ.get("WORTH", 0.03))
+_WORTHWHILE = 0.03
 
 
 class Proposal(NamedTuple):
-    """Proposed positions, the log proposal ratio, and the log uniforms to accept against."""
+    """Where each particle might go.
+
+    Attributes:
+        position: The proposed positions.
+        log_ratio: The log of the backward over the forward proposal density.
+        log_uniform: The uniform draws to accept against.
+        log_density: The mixture's at the new position, or `+inf` where no draw was made.
+    """
 
     position: Points
     log_ratio: PerParticle
     log_uniform: PerParticle
+    log_density: PerParticle
+
+    @classmethod
+    def certain(cls, position: Points, log_volume: PerParticle) -> "Proposal":
+        """A deterministic map, with the log determinant of its Jacobian."""
+        return cls(position, log_volume, jnp.zeros_like(log_volume), jnp.zeros_like(log_volume))
+
+    def normaliser(self, log_target: PerParticle) -> tuple[Scalar, Scalar]:
+        """For independent draws: the target's log integral by importance sampling, and its ESS."""
+        log_weights, log_sum = normalise(log_target - self.log_density)
+        drawn = jnp.sum(self.log_density < jnp.inf, dtype=log_sum.dtype)
+        return log_sum - jnp.log(drawn), jnp.nan_to_num(
+            1 / jnp.sum(jnp.exp(2 * log_weights)), posinf=0.0
+        )
 
 
 class Reference(NamedTuple):
@@ -88,21 +109,20 @@ class Reference(NamedTuple):
         """One proposal for each particle."""
         size, dim = position.shape
         whitened = halves.split(self.frame.whiten(position))
-        # One call gives all the randomness: each call of the generator is compiled anew.
-        draws = jax.random.uniform(key, (2, dim + 6, whitened.shape[1]), position.dtype, -1.0, 1.0)
-        draws = jnp.maximum(draws, -1 + jnp.finfo(draws.dtype).epsneg)
-        normals, uniforms = 2**0.5 * erfinv(draws[:, : dim + 1]), (1 + draws[:, dim + 1 :]) / 2
+        draws = even_uniforms(key, 2, dim + 6, whitened.shape[1], shuffle=True)
+        normals, uniforms = 2**0.5 * erfinv(2 * draws[:, : dim + 1] - 1), draws[:, dim + 1 :]
 
-        def on_half(
-            fit: Mixture, u: Points, normals: Array, uniforms: Array
-        ) -> tuple[Array, Array]:
+        def on_half(fit: Mixture, u: Points, normals: Array, uniforms: Array) -> tuple[Array, ...]:
             return _propose(fit, self.size, u, step, normals, uniforms)
 
-        moved, log_ratio = jax.vmap(on_half)(self.mixtures, whitened, normals, uniforms[:, 1:])
+        moved, log_ratio, log_density = jax.vmap(on_half)(
+            self.mixtures, whitened, normals, uniforms[:, 1:]
+        )
         return Proposal(
             self.frame.colour(halves.join(moved, size)),
             halves.join(log_ratio, size),
             halves.join(jnp.log(uniforms[:, 0]), size),
+            halves.join(log_density, size) - self.frame.log_volume(),
         )
 
 
@@ -119,7 +139,7 @@ def _propose(
     step: Scalar,
     normals: Float[Array, "dim+1 half"],
     uniforms: Float[Array, "4 half"],
-) -> tuple[Points, PerParticle]:
+) -> tuple[Points, PerParticle, PerParticle]:
     dim = points.shape[1]
     dof = mixture.degrees_of_freedom(dim)
     terms = fit.log_terms(points, size)
@@ -141,7 +161,11 @@ def _propose(
     standard = jnp.sqrt(1 - step**2) * standard + (step * scale)[:, None] * normals[:dim].T
     moved = by_component(destination, Normal.colour, standard)
     log_after = logsumexp(fit.log_terms(moved, size), axis=0)
-    return moved, jnp.where(drawn, log_before - log_after, -jnp.inf)
+    return (
+        moved,
+        jnp.where(drawn, log_before - log_after, -jnp.inf),
+        jnp.where(drawn, log_after, jnp.inf),
+    )
 
 
 def _choose(

@@ -38,6 +38,11 @@ def standardise(residuals: Residuals, weights: PerParticle) -> Scaled:
     return jnp.concatenate([scaled, level], axis=1)
 
 
+def num_columns(residuals: Residuals) -> int:
+    """How many columns `standardise` gives."""
+    return math.prod(residuals.deviation.shape[1:]) * (1 if residuals.variance is None else 2)
+
+
 def trustworthy(residuals: Residuals, weights: PerParticle) -> Bool[Array, " particles"]:
     """Leave out particles that failed, or that miss the data so far that they would own the gain."""
     miss = jnp.max(jnp.abs(residuals.deviation), axis=(1, 2))

@@ -8,6 +8,9 @@ units of the noise, are regressed on u: slope H, mean r, unexplained variance s.
 is the square-root Kalman update for all those rows. The map is invertible and deterministic, so
 the exact weight is pi_new(T x) |det T| / pi_old(x), with no backward kernel.
 
+The anchor's own Gaussian is not just N(0, I), whose sampling error would show in the weights.
+Every particle's density is known, and a quadratic fitted to its logarithm has no such error.
+
 Everything here is fitted on each half of the ensemble, and applied to the other.
 """
 
@@ -15,103 +18,178 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jenkf.kernels.residuals import standardise
+from jenkf.kernels.residuals import num_columns, standardise
 from jenkf.numerics import halves
 from jenkf.numerics.gaussian import Normal, Points
 from jenkf.numerics.weights import LogWeights, Scalar
 from jenkf.problem.evaluation import PerParticle, Residuals
 
+Half = Float[Array, " half"]
+Design = Float[Array, "1+dim half"]
+Quadratic = Float[Array, "1+dim 1+dim"]
+"""A Gaussian's log density, up to a constant, as -z' Q z / 2 with z = (1, u)."""
+
+_GRADIENT_STEPS = 6
+# The variance of the log density that a quadratic may miss, and still beat the sample moments.
+_NEARLY_QUADRATIC = 0.2
+
 
 class Regression(NamedTuple):
-    """Residuals as a linear function of the anchor's whitened positions."""
+    """Residuals as linear functions of z = (1, u): the mean r, and then the slope H."""
 
-    slope: Float[Array, "2 dim columns"]
-    mean: Float[Array, "2 columns"]
+    coefficients: Float[Array, "2 1+dim columns"]
     unexplained: Float[Array, "2 columns"]
 
-    def nonlinearity(self) -> Scalar:
-        """The unexplained variance in all: about that of the log weights after a transport."""
-        return jnp.sum(self.unexplained) / 2
+    @classmethod
+    def unset(cls, dim: int, residuals: Residuals) -> "Regression":
+        """A placeholder with the shapes that `Anchor.regress` gives for such residuals."""
+        columns = num_columns(residuals)
+        return cls(jnp.zeros((2, 1 + dim, columns)), jnp.zeros((2, columns)))
 
-    def sharpness(self) -> Scalar:
-        """By how much these rows multiply the precision, at most."""
-        return jnp.sum(self.slope**2) / 2
+    def nonlinearity(self) -> Scalar:
+        """The unexplained variance in all, in units of the noise."""
+        return jnp.sum(self.unexplained) / 2
 
 
 class Anchor(NamedTuple):
     """The ensemble at its last refresh, and the Kalman sums over the rows since.
 
     Attributes:
-        frame: Each half's Gaussian fit.
+        frame: Each half's sample mean and covariance, which define u.
         weights: The weights then, summing to 1 in each half.
-        whitened: The positions, each in its own half's frame.
-        precision: P - I.
-        pull: The sum of H' r / (1 + s).
-        nonlinearity: The sum of s.
+        design: Each particle's z = (1, u), in its own half's frame.
+        gaussian: The density then, as a `Quadratic`.
+        likelihood: The linearised likelihood of the rows since, as a `Quadratic`.
+        nonlinearity: The sum of s over those rows.
     """
 
     frame: Normal
     weights: Float[Array, "2 half"]
-    whitened: Float[Array, "2 dim half"]
-    precision: Float[Array, "2 dim dim"]
-    pull: Float[Array, "2 dim"]
+    design: Float[Array, "2 1+dim half"]
+    gaussian: Float[Array, "2 1+dim 1+dim"]
+    likelihood: Float[Array, "2 1+dim 1+dim"]
     nonlinearity: Scalar
 
     @classmethod
-    def at(cls, position: Points, log_weights: LogWeights) -> "Anchor":
-        """Start afresh from a weighted ensemble."""
-        dim = position.shape[1]
-        weights = halves.split(jnp.exp(log_weights), fill=0.0)
-        weights /= jnp.sum(weights, axis=1, keepdims=True)
-        frame = jax.vmap(Normal.fit)(halves.split(position), weights)
-        whitened = jax.vmap(Normal.whiten)(frame, halves.split(position)).mT
-        return cls(
-            frame, weights, whitened, jnp.zeros((2, dim, dim)), jnp.zeros((2, dim)), jnp.zeros(())
+    def unset(cls, num_particles: int, dim: int) -> "Anchor":
+        """A placeholder with the shapes that `at` gives."""
+        half, matrix, zero = -(-num_particles // 2), jnp.zeros((2, dim, dim)), jnp.zeros(())
+        frame, quadratic = (
+            Normal(jnp.zeros((2, dim)), matrix, matrix),
+            jnp.zeros((2, 1 + dim, 1 + dim)),
         )
+        return cls(
+            frame, jnp.zeros((2, half)), jnp.zeros((2, 1 + dim, half)), quadratic, quadratic, zero
+        )
+
+    @classmethod
+    def at(cls, position: Points, log_weights: LogWeights, log_density: PerParticle) -> "Anchor":
+        """Start afresh from a weighted ensemble."""
+
+        def on_half(points: Points, weights: Half, log_density: Half) -> tuple:
+            weights /= jnp.sum(weights)
+            frame = Normal.fit(points, weights)
+            design = jnp.concatenate([jnp.ones((1, len(points))), frame.whiten(points).T])
+            return frame, weights, design, _fit_quadratic(design, weights, log_density)
+
+        weights = halves.split(jnp.exp(log_weights), fill=0.0)
+        fits = jax.vmap(on_half)(halves.split(position), weights, halves.split(log_density))
+        return cls(*fits, jnp.zeros_like(fits[-1]), jnp.zeros(()))
 
     def regress(self, residuals: Residuals) -> Regression:
         """Linearise new rows around the anchor."""
 
-        def on_half(weights: Array, whitened: Array, residuals: Residuals) -> Regression:
+        def on_half(weights: Half, design: Design, residuals: Residuals) -> Regression:
             scaled = standardise(residuals, weights)
             mean = weights @ scaled
             centred = scaled - mean[None, :]
             weighted = centred * (weights / (1 - jnp.sum(weights**2)))[:, None]
-            slope = whitened @ weighted
+            slope = (design @ weighted)[1:]
             variance = jnp.sum(weighted * centred, axis=0)
             # Below this, the difference is rounding error.
             resolution = 100 * jnp.finfo(variance.dtype).eps * variance
-            return Regression(
-                slope, mean, jnp.maximum(variance - jnp.sum(slope**2, axis=0), resolution)
-            )
+            unexplained = jnp.maximum(variance - jnp.sum(slope**2, axis=0), resolution)
+            return Regression(jnp.concatenate([mean[None, :], slope]), unexplained)
 
-        return jax.vmap(on_half)(self.weights, self.whitened, jax.tree.map(halves.split, residuals))
+        return jax.vmap(on_half)(self.weights, self.design, jax.tree.map(halves.split, residuals))
 
     def add(self, regression: Regression, exponent: Scalar) -> "Anchor":
         """Take in rows whose likelihood is raised to `exponent`."""
         trust = exponent / (1 + exponent * regression.unexplained)
-        damped = regression.slope * trust[:, None, :]
-        return self._replace(
-            precision=self.precision + damped @ regression.slope.mT,
-            pull=self.pull + jnp.sum(damped * regression.mean[:, None, :], axis=2),
-            nonlinearity=self.nonlinearity + exponent * regression.nonlinearity(),
-        )
+        sums = (regression.coefficients * trust[:, None, :]) @ regression.coefficients.mT
+        nonlinearity = self.nonlinearity + exponent * regression.nonlinearity()
+        return self._replace(likelihood=self.likelihood + sums, nonlinearity=nonlinearity)
+
+    def discrepancy(self, log_weights: LogWeights, log_density: PerParticle) -> Scalar:
+        """The variance of the true log density around the Kalman one, over a weighted ensemble.
+
+        It foretells the variance of the log weights after a transport, at no model run.
+        """
+
+        def on_half(
+            design: Design, gaussian: Quadratic, log_weights: Half, log_density: Half
+        ) -> Scalar:
+            weights = jax.nn.softmax(log_weights)
+            return weights @ _centred(log_density - _values(gaussian, design), weights) ** 2
+
+        scores = halves.split(log_weights, fill=-jnp.inf), halves.split(log_density)
+        return jnp.mean(jax.vmap(on_half)(self.design, self.gaussian + self.likelihood, *scores))
 
     def transport(self, position: Points) -> tuple[Points, PerParticle]:
         """The mapped positions T x, and log |det T|."""
 
         def on_half(
-            frame: Normal, precision: Array, pull: Array, points: Points
-        ) -> tuple[Array, Array]:
-            values, vectors = jnp.linalg.eigh(precision)
-            values = 1 + jnp.maximum(values, 0.0)
-            shift = -vectors @ (pull @ vectors / values)
-            contraction = (vectors / jnp.sqrt(values)[None, :]) @ vectors.T
-            moved = frame.colour(frame.whiten(points) @ contraction + shift[None, :])
+            frame: Normal, gaussian: Quadratic, likelihood: Quadratic, points: Points
+        ) -> tuple[Points, Half]:
+            # In the coordinates v, with u = mean + root v, the anchor's Gaussian is N(0, I).
+            precision = lax.linalg.cholesky(gaussian[1:, 1:], symmetrize_input=False)
+            root = Normal.from_factor(gaussian[1:, 0], precision).inverse_factor.T
+            mean = -root @ (gaussian[1:, 0] @ root)
+            pull = (likelihood[1:, 0] + likelihood[1:, 1:] @ mean) @ root
+            values, vectors = jnp.linalg.eigh(
+                root.T @ likelihood[1:, 1:] @ root, symmetrize_input=False
+            )
+            values, back = 1 + jnp.maximum(values, 0.0), root @ vectors
+            matrix = precision @ (vectors / jnp.sqrt(values)[None, :]) @ back.T
+            shift = mean - mean @ matrix - back @ (pull @ vectors / values)
+            moved = frame.colour(frame.whiten(points) @ matrix + shift[None, :])
             return moved, jnp.full(len(points), -jnp.sum(jnp.log(values)) / 2)
 
-        others = halves.swap((self.frame, self.precision, self.pull))
+        others = halves.swap((self.frame, self.gaussian, self.likelihood))
         moved, log_volume = jax.vmap(on_half)(*others, halves.split(position))
         return halves.join(moved, len(position)), halves.join(log_volume, len(position))
+
+
+def _values(quadratic: Quadratic, design: Design) -> Half:
+    return -jnp.sum(design * (quadratic @ design), axis=0) / 2
+
+
+def _centred(values: Half, weights: Half) -> Half:
+    values = jnp.where(weights > 0, values, 0.0)
+    return values - weights @ values
+
+
+def _fit_quadratic(design: Design, weights: Half, log_density: Half) -> Quadratic:
+    """Least squares by conjugate gradients, from N(0, I); which is kept if the fit is poor.
+
+    For a roughly Gaussian ensemble the features are nearly orthogonal, so a few steps suffice.
+    Each costs O(M d^2), where a direct solve would cost O(M d^4).
+    """
+
+    def descend(_: int, search: tuple[Quadratic, Half, Quadratic, Scalar]) -> tuple:
+        quadratic, residual, direction, last_norm = search
+        gradient = -(design * (weights * residual)[None, :]) @ design.T / 2
+        norm = jnp.sum(gradient**2) + 1e-30
+        direction = gradient + norm / last_norm * direction
+        change = _centred(_values(direction, design), weights)
+        length = norm / (weights @ change**2 + 1e-30)
+        return quadratic + length * direction, residual - length * change, direction, norm
+
+    standard = jnp.eye(len(design))
+    residual = _centred(log_density + jnp.sum(design**2, axis=0) / 2, weights)
+    start = (standard, residual, jnp.zeros_like(standard), jnp.ones(()))
+    fitted, residual, _, _ = lax.fori_loop(0, _GRADIENT_STEPS, descend, start)
+    return jnp.where(weights @ residual**2 < _NEARLY_QUADRATIC, fitted, standard)

@@ -2,8 +2,8 @@
 
 from jaxtyping import PRNGKeyArray
 
-from jenkf.methods.base import Info, State, forecast
-from jenkf.methods.bridge import AbstractBridge, Cloud, Span
+from jenkf.methods.base import Info, State
+from jenkf.methods.bridge import AbstractBridge, Span
 from jenkf.problem.target import Target
 
 
@@ -28,8 +28,4 @@ class AdaptiveSMCS(AbstractBridge):
     """
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
-        evaluation = forecast(state, target)
-        cloud = Cloud(state.particles.position, state.particles.log_density, *evaluation[1:4])
-        span = Span(target, state.row, state.row + 1, window=1)
-        state, info, _ = self.cross(key, state, span, cloud, Info.of_forecast(state, evaluation))
-        return state, info
+        return self.cross(key, state, Span(target, state.row, state.row + 1, window=1))

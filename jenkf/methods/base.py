@@ -168,12 +168,14 @@ class AbstractMethod(eqx.Module):
     """Whether `log_evidence` means anything."""
     takes_all_rows: ClassVar[bool] = False
     """Whether one step takes in all of the target's remaining rows, not just the next."""
+    stratifies: ClassVar[bool] = False
+    """Whether the first particles are spread evenly over the prior, rather than independent."""
 
     def init(self, key: PRNGKeyArray, target: Target, num_particles: int) -> State:
         """The state before any row: draws from the prior, or weighted ones from q0."""
         prior = target.prior
         if self.initial_proposal is None:
-            position = prior.unconstrain(prior.draw(key, num_particles))
+            position = prior.unconstrain(prior.draw(key, num_particles, self.stratifies))
             log_ratio = jnp.zeros(num_particles)
         else:
             self.initial_proposal.check(prior)
@@ -196,4 +198,4 @@ class AbstractMethod(eqx.Module):
 def forecast(state: State, target: Target) -> Evaluation:
     """Score the particles, as they stand, on the next row: one evaluation each."""
     position, log_density, memory = state.particles
-    return target.extend(position, memory, state.row, state.row + 1, alive=log_density > -jnp.inf)
+    return target.extend(position, memory, state.row, alive=log_density > -jnp.inf)

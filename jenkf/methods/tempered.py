@@ -8,8 +8,6 @@ from jaxtyping import PRNGKeyArray
 from jenkf.methods.base import Info, State
 from jenkf.methods.bridge import AbstractBridge, Cloud, Span
 from jenkf.numerics import weights
-from jenkf.numerics.gaussian import Points
-from jenkf.problem.evaluation import Evaluation
 from jenkf.problem.target import Target
 
 
@@ -36,31 +34,18 @@ class TemperedSMCS(AbstractBridge):
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
         span = Span(target, state.row, target.num_rows, target.capacity)
-        position, log_density, memory = state.particles
-        alive = log_density > -jnp.inf
-        evaluation = target.extend(position, memory, span.first, span.stop, span.window, alive)
-        cloud = Cloud(position, log_density, *evaluation[1:4])
-
         if self.initial_proposal is not None:
             # The particles are plain draws from q0: undo the weights that made them the prior.
-            fresh = state.row == 0
-            drawn = jnp.where(
-                state.log_weights > -jnp.inf, weights.uniform(len(position)), -jnp.inf
-            )
+            fresh, size = state.row == 0, len(state.log_weights)
+            drawn = jnp.where(state.log_weights > -jnp.inf, weights.uniform(size), -jnp.inf)
             state = state._replace(
                 log_weights=jnp.where(fresh, drawn, state.log_weights),
                 log_evidence=jnp.where(fresh, 0.0, state.log_evidence),
-            ).reweighted(jnp.zeros(len(position)))
-            span, cloud = span._replace(gain_is_likelihood=~fresh), self._from_proposal(span, cloud)
+            ).reweighted(jnp.zeros(size))
+            span = span._replace(gain_is_likelihood=~fresh)
+        return self.cross(key, state, span)
 
-        info = Info.blank(target.prior.dim).paying(evaluation.tally)
-        state, info, residuals = self.cross(key, state, span, cloud, info)
-        return state, info.surprised_by(residuals, state.weights, span.first)
-
-    def cloud(self, span: Span, position: Points, evaluation: Evaluation) -> Cloud:
-        return self._from_proposal(span, super().cloud(span, position, evaluation))
-
-    def _from_proposal(self, span: Span, cloud: Cloud) -> Cloud:
+    def placed(self, span: Span, cloud: Cloud) -> Cloud:
         """Let the first batch's path run from q0, not from the prior."""
         if self.initial_proposal is None:
             return cloud

@@ -136,10 +136,8 @@ class ODE(AbstractModel):
         return leg.gathered, Outcome(memory, evaluations, leg.hit_step_limit)
 
     def block_size(self) -> int:
-        import os
-
         # On a CPU the stages of a small block stay in the cache.
-        return int(os.environ.get("BLOCK", 256)) if jax.default_backend() == "cpu" else 2**17
+        return 256 if jax.default_backend() == "cpu" else 2**17
 
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         if times.ndim != 1:

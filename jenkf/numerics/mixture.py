@@ -4,6 +4,7 @@ Arrays have room for a fixed number of components, and loops stop at the number 
 mixture of one costs what a single component costs. Points are expected roughly whitened.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,14 +17,13 @@ from jenkf.numerics.gaussian import Normal, Points
 Count = Int[Array, ""]
 PerComponent = Float[Array, "room particles"]
 
-import os
 
-_EM_ITERATIONS = int(os.environ.get("EM", 10))
+_EM_ITERATIONS = 10
 
 
 def degrees_of_freedom(dim: int) -> float:
     """Tails as heavy as can be had while a Gaussian target still accepts most proposals."""
-    return float(os.environ.get("NU0", 4)) + float(os.environ.get("NU1", 2)) * dim
+    return 4.0 + 2 * dim
 
 
 class Mixture(NamedTuple):
@@ -44,15 +44,17 @@ class Mixture(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[index], self.components)
 
     def log_terms(self, points: Points, size: Count) -> PerComponent:
-        """Each component's share times its density, up to a constant that all have in common."""
+        """The log of each component's share times its density."""
         dim = points.shape[1]
         dof = degrees_of_freedom(dim)
+        constant = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
+        constant -= dim / 2 * math.log(dof * math.pi)
 
         def add(index: Count, terms: PerComponent) -> PerComponent:
             component = self.component(index)
             distance = jnp.sum(component.whiten(points) ** 2, axis=1)
             log_density = -(dof + dim) / 2 * jnp.log1p(distance / dof) - component.log_volume()
-            return terms.at[index].set(self.log_shares[index] + log_density)
+            return terms.at[index].set(self.log_shares[index] + constant + log_density)
 
         empty = jnp.full((len(self.log_shares), len(points)), -jnp.inf, points.dtype)
         return lax.fori_loop(0, size, add, empty)

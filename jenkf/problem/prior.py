@@ -16,11 +16,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jenkf.models.base import Parameters
 from jenkf.numerics.gaussian import Points
+from jenkf.numerics.sobol import even_uniforms
 from jenkf.numerics.weights import discard_invalid
-from jenkf.problem.transforms import onto_support
+from jenkf.problem.transforms import innermost, onto_support
 
 PerParticle = Float[Array, " particles"]
 Natural = dict[str, Array]
+
+
+_WITH_QUANTILES = (
+    dist.Cauchy, dist.Exponential, dist.HalfCauchy, dist.HalfNormal, dist.Laplace, dist.Logistic,
+    dist.LogNormal, dist.LogUniform, dist.Normal, dist.Uniform,
+)  # fmt: skip
 
 
 class _Family(NamedTuple):
@@ -29,6 +36,10 @@ class _Family(NamedTuple):
     names: tuple[str, ...]
     stacked: dist.Distribution
     unconstrained_shape: tuple[int, ...]
+
+    def has_quantiles(self) -> bool:
+        """Whether the quantile function is one that is known to be accurate and quick."""
+        return type(innermost(self.stacked)) in _WITH_QUANTILES
 
     def map(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn(distribution, *args)` over `args` of shape (members, particles, ...)."""
@@ -90,14 +101,29 @@ class Prior:
     def __hash__(self) -> int:
         return hash(self._identity[0])
 
-    def draw(self, key: PRNGKeyArray, size: int) -> Natural:
-        """Independent draws in natural units."""
-        keys = jax.random.split(key, len(self.shapes))
-        draws, first = {}, 0
-        for family in self._families:
-            own = keys[first : (first := first + len(family.names))]
-            stacked = jax.vmap(lambda d, key: d.sample(key, (size,)))(family.stacked, own)
-            draws.update(zip(family.names, stacked.astype(float), strict=True))
+    def draw(self, key: PRNGKeyArray, size: int, stratify: bool = False) -> Natural:
+        """Draws in natural units.
+
+        With `stratify`, distributions that have a quantile function are fed a Sobol sequence.
+        Each draw still follows the prior, but averages over them are more accurate.
+        """
+        draws: Natural = {}
+        even = [family for family in self._families if stratify and family.has_quantiles()]
+        if even:
+            sizes = [math.prod(self.shapes[f.names[0]]) * len(f.names) for f in even]
+            uniforms = even_uniforms(key, 1, sum(sizes), size, shuffle=False)[0].T
+            levels = jnp.split(uniforms, np.cumsum(sizes)[:-1], axis=1)
+            for family, own in zip(even, levels, strict=True):
+                own = own.reshape(size, len(family.names), *self.shapes[family.names[0]])
+                stacked = family.map(_quantile, jnp.swapaxes(own, 0, 1))
+                draws.update(zip(family.names, stacked, strict=True))
+        for index, family in enumerate(self._families):
+            if family.names[0] not in draws:
+                keys = jax.random.split(
+                    jax.random.fold_in(key, self.dim + index), len(family.names)
+                )
+                stacked = jax.vmap(lambda d, key: d.sample(key, (size,)))(family.stacked, keys)
+                draws.update(zip(family.names, stacked.astype(float), strict=True))
         return draws
 
     def log_prob(self, values: Natural) -> PerParticle:
@@ -159,6 +185,10 @@ class Prior:
 
     def _stack(self, names: tuple[str, ...]) -> dist.Distribution:
         return jax.tree.map(lambda *x: np.stack(x), *(self.distributions[name] for name in names))
+
+
+def _quantile(distribution: dist.Distribution, level: Array) -> Array:
+    return innermost(distribution).icdf(level)
 
 
 def _widened(leaf: Any) -> np.ndarray:

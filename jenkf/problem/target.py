@@ -22,6 +22,8 @@ from jenkf.problem.noise import AbstractNoise, Row
 from jenkf.problem.prior import Prior
 from jenkf.problem.problem import Problem, check_arguments
 
+Mask = Bool[Array, " particles"]
+
 
 class Target(eqx.Module):
     """The sequence of posteriors that a method's `init` and `step` follow: a pytree of arrays.
@@ -104,23 +106,32 @@ class Target(eqx.Module):
         return self._run(position, None, jnp.zeros_like(split), split, stop, window, None)
 
     def extend(
-        self,
-        position: Points,
-        memory: Memory,
-        start: Index,
-        stop: Index,
-        window: int = 1,
-        alive: Bool[Array, " particles"] | None = None,
+        self, position: Points, memory: Memory, row: Index, alive: Mask | None = None
     ) -> Evaluation:
-        """Run particles that have not moved on through the new rows from `start` to `stop`.
+        """Run particles that have not moved on through one new row.
 
         A failure is only counted for particles that are still `alive`.
         """
-        return self._run(position, memory, start, start, stop, window, alive)
+        return self._run(position, memory, row, row, row + 1, 1, alive)
 
-    def evaluate_row(
-        self, position: Points, row: Index, alive: Bool[Array, " particles"] | None = None
+    def extend_or_evaluate(
+        self,
+        unmoved: Bool[Array, ""],
+        position: Points,
+        memory: Memory,
+        new_rows: tuple[Index, Index, int],
+        alive: Mask | None = None,
     ) -> Evaluation:
+        """Go on from `memory` if the particles are `unmoved`, and else start from the first row.
+
+        `new_rows` holds `split`, `stop` and `window`, as for `evaluate`.
+        """
+        split, stop, window = new_rows
+        fresh = self.start(position)
+        memory = jax.tree.map(lambda kept, new: jnp.where(unmoved, kept, new), memory, fresh)
+        return self._run(position, memory, jnp.where(unmoved, split, 0), split, stop, window, alive)
+
+    def evaluate_row(self, position: Points, row: Index, alive: Mask | None = None) -> Evaluation:
         """Score new positions on one row, and on the earlier ones only if those come for free."""
         start = row if self.model.rows_are_independent else jnp.zeros_like(row)
         return self._run(position, None, start, row, row + 1, 1, alive)
@@ -133,7 +144,7 @@ class Target(eqx.Module):
         split: Index,
         stop: Index,
         window: int,
-        alive: Bool[Array, " particles"] | None,
+        alive: Mask | None,
     ) -> Evaluation:
         def run_block(block: tuple[Points, Memory | None]) -> Any:
             position, memory = block
@@ -162,7 +173,7 @@ class Target(eqx.Module):
                 )
 
             zero = jnp.zeros(len(position))
-            gathered = (zero, zero, self._empty_residuals(len(position), window))
+            gathered = (zero, zero, self.empty_residuals(len(position), window))
             memory = self.start(position) if memory is None else memory
             return self.model.walk(
                 parameters, memory, self.schedule, (start, stop), visit, gathered
@@ -179,7 +190,8 @@ class Target(eqx.Module):
             discard_invalid(old), discard_invalid(new), residuals, outcome.memory, tally
         )
 
-    def _empty_residuals(self, size: int, window: int) -> Residuals:
+    def empty_residuals(self, size: int, window: int) -> Residuals:
+        """Room for the residuals of `window` rows."""
         shape = (size, window, self.values.shape[1])
         return Residuals(
             deviation=jnp.zeros(shape),

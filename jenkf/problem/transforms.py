@@ -26,11 +26,16 @@ class Sinh(transforms.ParameterFreeTransform):
         return jnp.logaddexp(x, -x) - jnp.log(2.0)
 
 
+def innermost(distribution: dist.Distribution) -> dist.Distribution:
+    """The distribution inside any `expand` or `to_event`."""
+    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
 def onto_support(distribution: dist.Distribution) -> transforms.Transform:
     """NumPyro's bijection, except that power-law tails are tamed so that moments exist."""
-    base = distribution
-    while isinstance(base, dist.ExpandedDistribution | dist.Independent):
-        base = base.base_dist
+    base = innermost(distribution)
     if isinstance(base, dist.Cauchy | dist.StudentT):
         scale = base.scale
     elif isinstance(base, dist.MultivariateStudentT):

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jenkf.arguments import as_key
 from jenkf.methods import AbstractMethod, Info, State
 from jenkf.models.base import Index
+from jenkf.numerics.control import when
 from jenkf.problem import Target
 from jenkf.problem.blocks import AXIS
 
@@ -55,9 +56,7 @@ def advance(
 
     def step_if_due(state: State, _: None) -> tuple[State, Record]:
         due = (state.row < stop) & jnp.isfinite(state.log_evidence)
-        # A loop of at most one turn, as `lax.cond` would copy the state for each step not taken.
-        turn = lambda loop: (jnp.array(False), *step(loop[1]))  # noqa: E731
-        return lax.while_loop(lambda loop: loop[0], turn, (due, state, blank))[1:]
+        return when(due, lambda last: step(last[0]), (state, blank))
 
     return _gathered(lax.scan(step_if_due, _sharded(state, target), length=CHUNK), target)
 
