@@ -14,6 +14,7 @@ from jenkf.methods import ISSMCS, MHSMCS, AdaptiveSMCS, EnKF, EnKFSMCS, EnKFSMCS
 from jenkf.models import ODE, BlackBox, Function
 from jenkf.problem import Gaussian, Likelihood, LogNormal, Problem, Target
 from jenkf.run.forward import log_likelihood, simulate
+from jenkf.run.laplace import laplace
 from jenkf.run.result import Result
 from jenkf.run.sample import load, sample
 
@@ -40,6 +41,7 @@ __all__ = [
     "Target",
     "TemperedSMCS",
     "examples",
+    "laplace",
     "load",
     "log_likelihood",
     "read_table",

@@ -93,9 +93,8 @@ def _erk_field(t: Time, state: Float[Array, " 11"], p: Values) -> Float[Array, "
     v5 = p["k8"] * x8
     v6 = p["k9"] * x6 * x10 - p["k10"] * x11
     v7 = p["k11"] * x11
-    return jnp.array(
-        [v3 - v1, v7 - v1, v1 - v2, v2 - v3, v3 - v4, v3 - v6, v5 - v4, v4 - v5, v5 - v2, v7 - v6, v6 - v7]
-    )  # fmt: skip
+    first = [v3 - v1, v7 - v1, v1 - v2, v2 - v3, v3 - v4, v3 - v6]
+    return jnp.array([*first, v5 - v4, v4 - v5, v5 - v2, v7 - v6, v6 - v7])
 
 
 def _erk_observer(t: Time, y: Float[Array, " 11"], p: Values) -> Float[Array, " 4"]:

@@ -21,7 +21,7 @@ from jax.scipy.special import erfinv, logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jenkf.numerics import halves, mixture
-from jenkf.numerics.gaussian import Normal, Points
+from jenkf.numerics.gaussian import Normal, Points, squared_norms
 from jenkf.numerics.mixture import Count, Mixture
 from jenkf.numerics.sobol import even_uniforms
 from jenkf.numerics.weights import Scalar, normalise
@@ -82,7 +82,7 @@ class Reference(NamedTuple):
         """Fit one component to equally weighted particles, and more if one fits badly."""
         size, dim = position.shape
         sizes = _sizes(size, dim, most)
-        stride = max(1, size // (2 * max(1000, 10 * dim**2)))
+        stride = halves.fitting_stride(size, dim)
         points, log_target = position[::stride], halves.split(log_target[::stride])
         frame = Normal.fit(points, jnp.full(len(points), 1 / len(points)))
         whitened = halves.split(frame.whiten(points))
@@ -157,7 +157,7 @@ def _propose(
 
     standard = by_component(source, Normal.whiten, points)
     gamma, drawn = _gamma((dof + dim) / 2, normals[dim], uniforms[3])
-    scale = jnp.sqrt((dof + jnp.sum(standard**2, axis=1)) / (2 * gamma))
+    scale = jnp.sqrt((dof + squared_norms(standard)) / (2 * gamma))
     standard = jnp.sqrt(1 - step**2) * standard + (step * scale)[:, None] * normals[:dim].T
     moved = by_component(destination, Normal.colour, standard)
     log_after = logsumexp(fit.log_terms(moved, size), axis=0)

@@ -44,7 +44,7 @@ def num_columns(residuals: Residuals) -> int:
 
 
 def trustworthy(residuals: Residuals, weights: PerParticle) -> Bool[Array, " particles"]:
-    """Leave out particles that failed, or that miss the data so far that they would own the gain."""
+    """Leave out particles that failed, or miss the data so far that they would own the gain."""
     miss = jnp.max(jnp.abs(residuals.deviation), axis=(1, 2))
     usable = (weights > 0) & jnp.isfinite(miss)
     shares = jnp.where(usable, weights, 0.0) / jnp.sum(weights, where=usable)

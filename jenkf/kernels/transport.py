@@ -93,11 +93,20 @@ class Anchor(NamedTuple):
             weights /= jnp.sum(weights)
             frame = Normal.fit(points, weights)
             design = jnp.concatenate([jnp.ones((1, len(points))), frame.whiten(points).T])
-            return frame, weights, design, _fit_quadratic(design, weights, log_density)
+            some = slice(None, None, halves.fitting_stride(*position.shape))
+            shares = weights[some] / jnp.sum(weights[some])
+            return (
+                frame,
+                weights,
+                design,
+                _fit_quadratic(design[:, some], shares, log_density[some]),
+            )
 
         weights = halves.split(jnp.exp(log_weights), fill=0.0)
-        fits = jax.vmap(on_half)(halves.split(position), weights, halves.split(log_density))
-        return cls(*fits, jnp.zeros_like(fits[-1]), jnp.zeros(()))
+        frame, weights, design, gaussian = jax.vmap(on_half)(
+            halves.split(position), weights, halves.split(log_density)
+        )
+        return cls(frame, weights, design, gaussian, jnp.zeros_like(gaussian), jnp.zeros(()))
 
     def regress(self, residuals: Residuals) -> Regression:
         """Linearise new rows around the anchor."""
@@ -164,7 +173,8 @@ class Anchor(NamedTuple):
 
 
 def _values(quadratic: Quadratic, design: Design) -> Half:
-    return -jnp.sum(design * (quadratic @ design), axis=0) / 2
+    terms = design * (quadratic @ design)
+    return jnp.full(len(terms), -0.5, terms.dtype) @ terms
 
 
 def _centred(values: Half, weights: Half) -> Half:
@@ -189,7 +199,7 @@ def _fit_quadratic(design: Design, weights: Half, log_density: Half) -> Quadrati
         return quadratic + length * direction, residual - length * change, direction, norm
 
     standard = jnp.eye(len(design))
-    residual = _centred(log_density + jnp.sum(design**2, axis=0) / 2, weights)
+    residual = _centred(log_density - _values(standard, design), weights)
     start = (standard, residual, jnp.zeros_like(standard), jnp.ones(()))
     fitted, residual, _, _ = lax.fori_loop(0, _GRADIENT_STEPS, descend, start)
     return jnp.where(weights @ residual**2 < _NEARLY_QUADRATIC, fitted, standard)

@@ -148,9 +148,9 @@ class Info(NamedTuple):
 
     def having(self, **fields: Any) -> "Info":
         """Set fields, keeping their dtypes."""
-        return self._replace(
-            **{name: jnp.asarray(x).astype(getattr(self, name).dtype) for name, x in fields.items()}
-        )
+        for name, value in fields.items():
+            fields[name] = jnp.asarray(value).astype(getattr(self, name).dtype)
+        return self._replace(**fields)
 
     def paying(self, tally: Tally) -> "Info":
         """Add to the cost."""

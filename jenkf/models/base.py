@@ -15,12 +15,12 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 Index = Int[Array, ""]
 Time = Float[Array, "*covariates"]
 Values = dict[str, Any]
-Memory = PyTree[Array]
+Memory = Any  # A pytree of arrays with particles on the first axis, or None.
 Visitor = Callable[[Any, Index, Float[Array, " particles *channels"]], Any]
 
 
@@ -57,10 +57,10 @@ class Parameters(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The times of the rows, padded past `count`."""
+    """The times of the rows, padded past `length`."""
 
     times: Float[Array, " capacity *covariates"]
-    count: Index
+    length: Index
 
 
 class Outcome(NamedTuple):

@@ -125,16 +125,16 @@ class BlackBox(AbstractModel):
             )
             shape = jax.eval_shape(lambda: lax.bitcast_convert_type(kept, jnp.uint32))
             host = partial(self._on_host, parameters.fixed_numbers(), kept.shape, kept.dtype)
-            count = schedule.count.astype(jnp.int32)
+            count = schedule.length.astype(jnp.int32)
             answer = jax.pure_callback(host, shape, words, count, wanted, vmap_method="sequential")
             fresh = lax.bitcast_convert_type(answer, kept.dtype)
             return jnp.where(wanted.reshape(-1, *[1] * (kept.ndim - 1)), fresh, kept)
 
         predictions = lax.cond(jnp.any(wanted), ask, lambda: kept)
         gathered = lax.fori_loop(*rows, lambda i, g: visit(g, i, predictions[:, i]), gathered)
-        known = jnp.where(wanted, schedule.count, memory.known).astype(jnp.int32)
+        known = jnp.where(wanted, schedule.length, memory.known).astype(jnp.int32)
         outcome = Outcome(
-            Answers(predictions, known), wanted * schedule.count, jnp.zeros_like(wanted)
+            Answers(predictions, known), wanted * schedule.length, jnp.zeros_like(wanted)
         )
         return gathered, outcome
 

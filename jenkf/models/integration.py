@@ -151,7 +151,7 @@ class Integrator(NamedTuple):
             # Without a floor, a particle that blows up would spend every allowed step.
             floor = 1e-3 * jnp.finfo(y.dtype).eps * span
             solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(lambda t, y, _: field(p, t, y)),
+                diffrax.ODETerm(lambda t, y, _: field(p, jnp.asarray(t), y)),
                 self.solver,
                 t0=jnp.zeros_like(span),
                 t1=span,

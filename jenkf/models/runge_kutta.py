@@ -7,7 +7,7 @@ than the rest are taken out and finished in a narrow block, where steps are chea
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import jax
@@ -48,9 +48,14 @@ class RungeKutta(NamedTuple):
     max_steps: int
 
     @property
+    def tableau(self) -> diffrax.ButcherTableau:
+        """The solver's coefficients."""
+        return cast(diffrax.ButcherTableau, self.solver.tableau)
+
+    @property
     def num_stages(self) -> int:
         """The number of evaluations of the field in one step."""
-        return self.solver.tableau.num_stages
+        return self.tableau.num_stages
 
     def integrate(
         self,
@@ -100,7 +105,7 @@ class RungeKutta(NamedTuple):
     def interpolate(self, progress: Progress, span: Scalar, fraction: Scalar) -> States:
         """The states at a fraction of a step that all particles have just taken together."""
         # The solver's interpolant is linear in the slopes, so unit slopes give its weights.
-        final = jnp.asarray(self.solver.tableau.b_sol, span.dtype)
+        final = jnp.asarray(self.tableau.b_sol, span.dtype)
         unit = jnp.eye(self.num_stages, dtype=span.dtype)
         interpolant = self.solver.interpolation_cls(t0=0.0, t1=1.0, y0=0 * final, y1=final, k=unit)
         weights = span * (interpolant.evaluate(fraction) - final)
@@ -115,7 +120,7 @@ class RungeKutta(NamedTuple):
         together: Bool[Array, ""],
     ) -> Progress:
         y, proposed, remaining, _ = progress
-        tableau = self.solver.tableau
+        tableau = self.tableau
         precision = jnp.finfo(y.dtype)
         size = jnp.where(together, remaining, jnp.minimum(proposed, remaining))
         elapsed = span - remaining
@@ -131,7 +136,7 @@ class RungeKutta(NamedTuple):
 
         active = remaining > 0
         accurate = error <= 1
-        exponent = -0.5 / self.solver.error_order(None)
+        exponent = -0.5 / cast(int, self.solver.error_order(None))
         growth = 0.9 * jnp.exp(exponent * jnp.log(error.astype(jnp.float32)))
         resized = size * jnp.clip(growth, 0.2, 10.0).astype(y.dtype)
         # A step cut short by the end of the leg says little about the next one.
@@ -154,7 +159,7 @@ class RungeKutta(NamedTuple):
         size: PerParticle,
     ) -> Slopes:
         """All stages of one step, in a loop, so that the field is compiled only once."""
-        tableau = self.solver.tableau
+        tableau = self.tableau
         nodes = jnp.asarray(np.append(tableau.c1, tableau.c), size.dtype)
         inputs = [partial(_combine, progress.y, size, row) for row in ((), *tableau.a_lower)]
         # A field is mostly a stack of scalar formulas. Taking the stack apart again lets XLA

@@ -16,6 +16,8 @@ from jenkf.numerics.weights import Scalar
 Points = Float[Array, "particles dim"]
 Matrix = Float[Array, "dim dim"]
 
+_MOST_UNROLLED = 16
+
 
 class Normal(NamedTuple):
     """A Gaussian with covariance `factor @ factor.T`; also the frame that whitens it."""
@@ -63,9 +65,18 @@ class Normal(NamedTuple):
         return standard_log_density(self.whiten(points)) - self.log_volume()
 
 
+def squared_norms(points: Points) -> Float[Array, " particles"]:
+    """Each point's squared length."""
+    dim = points.shape[1]
+    if dim > _MOST_UNROLLED:
+        return jnp.sum(points**2, axis=1)
+    # On a CPU, XLA's reduction over a short last axis is many times slower than plain additions.
+    return sum((points[:, i] ** 2 for i in range(1, dim)), points[:, 0] ** 2)
+
+
 def standard_log_density(points: Points) -> Float[Array, " particles"]:
     """The log density of N(0, I)."""
-    return -0.5 * (jnp.sum(points**2, axis=-1) + points.shape[-1] * math.log(2 * math.pi))
+    return -0.5 * (squared_norms(points) + points.shape[-1] * math.log(2 * math.pi))
 
 
 def anomalies(

@@ -28,6 +28,11 @@ def join(halves: Shaped[Array, "2 half *rest"], size: int) -> Shaped[Array, " pa
     return halves.reshape(-1, *halves.shape[2:])[:size]
 
 
+def fitting_stride(num_particles: int, dim: int) -> int:
+    """The stride of a subsample that is ample for fitting a Gaussian to each half."""
+    return max(1, num_particles // (2 * max(1000, 10 * dim**2)))
+
+
 def swap(fits: Tree) -> Tree:
     """Hand each half the other's fit."""
     return jax.tree.map(lambda leaf: leaf[::-1], fits)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jenkf.numerics.gaussian import Normal, Points
+from jenkf.numerics.gaussian import Normal, Points, squared_norms
 
 Count = Int[Array, ""]
 PerComponent = Float[Array, "room particles"]
@@ -52,7 +52,7 @@ class Mixture(NamedTuple):
 
         def add(index: Count, terms: PerComponent) -> PerComponent:
             component = self.component(index)
-            distance = jnp.sum(component.whiten(points) ** 2, axis=1)
+            distance = squared_norms(component.whiten(points))
             log_density = -(dof + dim) / 2 * jnp.log1p(distance / dof) - component.log_volume()
             return terms.at[index].set(self.log_shares[index] + constant + log_density)
 

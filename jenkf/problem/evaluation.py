@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -47,12 +48,13 @@ class Tally(NamedTuple):
         """One run of each particle. Those not `counted` had failed before."""
         failed &= counted
         counts = jnp.stack([evaluations, counted, failed, failed & hit_step_limit])
-        return cls(*jnp.sum(counts.astype(float), axis=1), position[jnp.argmax(failed)])
+        evaluations, runs, failures, limited = jnp.sum(counts.astype(float), axis=1)
+        return cls(evaluations, runs, failures, limited, position[jnp.argmax(failed)])
 
     def plus(self, other: "Tally") -> "Tally":
         """Both together."""
         position = jnp.where(self.failures > 0, self.failed_position, other.failed_position)
-        return Tally(*(a + b for a, b in zip(self[:4], other[:4], strict=True)), position)
+        return jax.tree.map(jnp.add, self, other)._replace(failed_position=position)
 
 
 class Residuals(NamedTuple):

@@ -101,6 +101,15 @@ class Prior:
     def __hash__(self) -> int:
         return hash(self._identity[0])
 
+    @property
+    def labels(self) -> list[str]:
+        """A name for each scalar in natural units, such as "rate" or "beta[2]"."""
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if shape else name
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(shape)
+        ]
+
     def draw(self, key: PRNGKeyArray, size: int, stratify: bool = False) -> Natural:
         """Draws in natural units.
 
@@ -137,7 +146,7 @@ class Prior:
 
     def unconstrain(self, values: Natural) -> Points:
         """Positions from natural units. A value on the edge of its support lands far out."""
-        columns = {}
+        columns: Natural = {}
         for family in self._families:
             stacked = jnp.stack([values[name] for name in family.names])
             real = family.map(lambda d, value: onto_support(d).inv(value).ravel(), stacked)
@@ -148,7 +157,7 @@ class Prior:
 
     def constrain(self, position: Points) -> Natural:
         """Natural units from positions."""
-        values = {}
+        values: Natural = {}
         for family in self._families:
             stacked = family.map(lambda d, x: onto_support(d)(x), self._take(family, position))
             values.update(zip(family.names, stacked, strict=True))

@@ -50,7 +50,7 @@ class Problem:
         object.__setattr__(self, "prior", dict(self.prior))
 
     def check(self, data: Observations) -> None:
-        """Refuse data that do not fit this problem. Traces the user's functions; compiles nothing."""
+        """Refuse data that do not fit. This traces the user's functions, but compiles nothing."""
         self.noise.check(data)
         if not len(data):
             return

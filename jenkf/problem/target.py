@@ -87,7 +87,7 @@ class Target(eqx.Module):
     @property
     def num_rows(self) -> Index:
         """The number of real rows."""
-        return self.schedule.count
+        return self.schedule.length
 
     @property
     def capacity(self) -> int:
@@ -200,7 +200,7 @@ class Target(eqx.Module):
         )
 
 
-def _store(slot: Index, kept: Array | None, value: Array) -> Array | None:
+def _store(slot: Index, kept: Array | None, value: Array) -> Any:
     if kept is None:
         return None
     return value[:, None] if kept.shape[1] == 1 else kept.at[:, slot].set(value)

@@ -10,7 +10,7 @@ from jenkf.run import statistics
 from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
 from jenkf.run.fit import Fit
 
-_LOW_ESS_SHARE = 0.05
+_LOW_ESS_SHARE = 0.1
 _LEAST_ESS = 20
 _HEAVY_TAIL = 0.7
 _FEW_DISTINCT = 0.25
@@ -67,7 +67,7 @@ def _collapse(fit: Fit, steps: np.ndarray) -> Iterator[str]:
 def _ensemble(fit: Fit) -> Iterator[str]:
     shape = max(map(statistics.tail_index, fit.weights))
     if shape > _HEAVY_TAIL:
-        yield f"Heavy-tailed weights: their Pareto shape is {shape:.2f}, above {_HEAVY_TAIL}. {_remedy(fit)}"
+        yield f"Heavy-tailed weights: their Pareto shape is {shape:.2f}. {_remedy(fit)}"
     distinct = min(len(np.unique(run.state.particles.position[:, 0])) for run in fit.runs)
     if distinct < _FEW_DISTINCT * fit.num_particles:
         yield f"Few distinct particles: {distinct} of {fit.num_particles}. {_remedy(fit)}"
@@ -77,9 +77,9 @@ def _mixing(fit: Fit, steps: np.ndarray) -> Iterator[str]:
     capped = steps[~steps["mixed"]]
     if len(capped):
         yield (
-            f"Moves hit their cap before the particles had mixed, in {len(capped)} step(s), last at "
-            f"{_where(fit, capped[-1])}. Raise `max_moves` or `num_particles`, or reparameterise; "
-            "check with `num_runs=4`."
+            f"Moves hit their cap before the particles had mixed, in {len(capped)} step(s), "
+            f"last at {_where(fit, capped[-1])}. Raise `max_moves` or `num_particles`, or "
+            "reparameterise; check with `num_runs=4`."
         )
 
 
@@ -95,9 +95,9 @@ def _failures(fit: Fit, steps: np.ndarray) -> Iterator[str]:
     elif np.any(failed > _MANY_FAILURES):
         worst = steps[[failed.argmax()]]
         yield (
-            f"Many failures: {failed.max():.0%} of the model runs at {_where(fit, worst[0])}. Those "
-            "parameters count as impossible. If they are not, mend the model; if they are, narrow "
-            f"the prior. {describe_failure(fit, worst)}"
+            f"Many failures: {failed.max():.0%} of the model runs at {_where(fit, worst[0])}. "
+            "Those parameters count as impossible. If they are not, mend the model; if they are, "
+            f"narrow the prior. {describe_failure(fit, worst)}"
         )
 
 
@@ -108,8 +108,8 @@ def _surprises(fit: Fit, steps: np.ndarray) -> Iterator[str]:
         others = f", as do {count - 1} other row(s)" if count > 1 else ""
         yield (
             f"Surprising observation: {name_row(fit, worst['surprise_row'])} lies "
-            f"{worst['surprise']:.0f} standard deviations from its prediction{others}. Check it and "
-            "the rows before it, then the noise level, the model and the prior."
+            f"{worst['surprise']:.0f} standard deviations from its prediction{others}. Check it "
+            "and the rows before it, then the noise level, the model and the prior."
         )
 
 
@@ -118,7 +118,7 @@ def _approximation(fit: Fit, steps: np.ndarray) -> Iterator[str]:
         if steps["nonlinearity"].sum() / len(fit.runs) > _NONLINEAR:
             yield f"Not linear: EnKF is only approximate for this model. {_remedy(fit)}"
     elif not all(run.records["exact"][-1] for run in fit.runs):
-        yield "Approximate weights: the run stopped between refinements. Update it with the next row."
+        yield "Approximate weights: the run stopped between refinements. Add the next row."
 
 
 def _precision(fit: Fit) -> Iterator[str]:

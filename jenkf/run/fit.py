@@ -78,7 +78,7 @@ class Fit:
     @cached_property
     def samples(self) -> dict[str, Float[np.ndarray, "runs particles ..."]]:
         """Each run's particles in natural units."""
-        each = [self.natural(run.state.particles.position) for run in self.runs]
+        each = [self.natural(np.asarray(run.state.particles.position)) for run in self.runs]
         return {name: np.stack([run[name] for run in each]) for name in self.problem.space.shapes}
 
     @cached_property
@@ -90,11 +90,7 @@ class Fit:
     @property
     def labels(self) -> list[str]:
         """A name for each scalar in the parameters, such as "rate" or "beta[2]"."""
-        return [
-            f"{name}[{', '.join(map(str, index))}]" if shape else name
-            for name, shape in self.problem.space.shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        return self.problem.space.labels
 
     def total(self, field: str) -> int:
         """A count, summed over all steps and runs."""
@@ -102,17 +98,13 @@ class Fit:
 
     def natural(self, position: Float[np.ndarray, "particles dim"]) -> dict[str, np.ndarray]:
         """Natural units from positions."""
-        with precision(self.dtype):
-            return jax.device_get(_constrain(self.problem.space, position))
+        return natural_units(self.problem.space, position, self.dtype)
 
     def target(self, num_particles: int) -> Target:
         """The informative rows, padded to a capacity that doubles. Refuses what cannot fit."""
         data = self.data if self.informative.all() else self.data[self.informative]
-        capacity = 1 << max(len(data) - 1, 0).bit_length()
         keeps_rows = self.method.takes_all_rows or isinstance(self.problem.model, BlackBox)
-        # Ample padding spares recompiling, but it is only free if no particle pays for it.
-        ample = 16 if keeps_rows else 1024
-        capacity = max(capacity, min(ample, _PADDING_CELLS // data.num_channels))
+        capacity = padded_capacity(data, keeps_rows)
         rows = capacity if keeps_rows else 1
         cells = num_particles * max(rows * data.num_channels, self.problem.space.dim)
         if cells > MOST_CELLS:
@@ -128,6 +120,21 @@ class Fit:
                 )
             )
         return Target(self.problem, data, capacity=capacity, devices=self.devices, check=False)
+
+
+def padded_capacity(data: Observations, keeps_rows: bool) -> int:
+    """Room for the rows: a power of two, so that growing data seldom cause a recompilation."""
+    # Ample padding is only free if the particles keep nothing for each row.
+    ample = min(16 if keeps_rows else 1024, _PADDING_CELLS // data.num_channels)
+    return max(1 << max(len(data) - 1, 0).bit_length(), ample)
+
+
+def natural_units(
+    prior: Prior, position: Float[np.ndarray, "particles dim"], dtype: str
+) -> dict[str, np.ndarray]:
+    """Each parameter's values at these positions."""
+    with precision(dtype):
+        return jax.device_get(_constrain(prior, position))
 
 
 def has_values(data: Observations) -> Bool[np.ndarray, " rows"]:

@@ -42,7 +42,7 @@ def log_likelihood(problem: Problem, data: Observations, p: Mapping[str, Any]) -
             return 0.0
         predicted = predictions(problem, problem.model, free, data.times, data.values.shape[1:])
         values = data.values.reshape(len(data), -1)
-        rows = Row(data.times, values, None if data.sd is None else data.sd.reshape(values.shape))
+        rows = (data.times, values, None if data.sd is None else data.sd.reshape(values.shape))
         total = float(_score(problem.space, problem.noise, free, rows, predicted))
     return total if total < np.inf else -np.inf
 
@@ -102,8 +102,8 @@ def predictions(
     draws = len(next(iter(free.values())))
     if draws * capacity * np.prod(row_shape) > MOST_CELLS:
         raise ValueError(
-            f"{draws:,} draws at {len(times):,} times would pass the limit of {MOST_CELLS:,} numbers "
-            "in one array. Lower `num_draws`, or ask for fewer `times`."
+            f"{draws:,} draws at {len(times):,} times would pass the limit of {MOST_CELLS:,} "
+            "numbers in one array. Lower `num_draws`, or ask for fewer `times`."
         )
     padded = times[order[np.minimum(np.arange(capacity), len(times) - 1)]]
     schedule = Schedule(padded, np.int32(len(times)))  # type: ignore[arg-type]
@@ -158,7 +158,7 @@ def _walk(
         example = parameters.map(lambda p: model.example(schedule.times[0], p, row_shape))
         kept = jnp.zeros((capacity, *example.shape))
         memory = model.start(parameters, (capacity, *row_shape))
-        rows = (jnp.zeros_like(schedule.count), schedule.count)
+        rows = (jnp.zeros_like(schedule.length), schedule.length)
         kept, _ = model.walk(
             parameters, memory, schedule, rows, lambda k, i, g: k.at[i].set(g), kept
         )
@@ -168,9 +168,9 @@ def _walk(
 
 
 @partial(jax.jit, static_argnums=0)
-def _score(prior: Prior, noise: AbstractNoise, free: Draws, rows: Row, predicted: Array) -> Array:
+def _score(prior: Prior, noise: AbstractNoise, free: Draws, rows: tuple, predicted: Array) -> Array:
     def total(p: dict[str, Any], predicted: Array) -> Array:
-        return jnp.sum(jax.vmap(lambda row, g: noise.compare(row, g, p)[0])(rows, predicted))
+        return jnp.sum(jax.vmap(lambda row, g: noise.compare(Row(*row), g, p)[0])(rows, predicted))
 
     return Parameters(free, prior.fixed).map(total, predicted)[0]  # type: ignore[arg-type]
 

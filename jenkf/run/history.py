@@ -1,5 +1,7 @@
 """The table of how the posterior stood after each row."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
@@ -19,7 +21,7 @@ def history(fit: Fit) -> pd.DataFrame:
     stepped = current & fit.informative
     rows = records[:, index]
 
-    def if_current(column: np.ndarray) -> np.ndarray:
+    def if_current(column: Any) -> np.ndarray:
         return np.where(current, column, np.nan)
 
     def so_far(field: str) -> np.ndarray:

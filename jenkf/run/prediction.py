@@ -45,7 +45,7 @@ def predict(
     predicted = predicted.reshape(*predicted.shape[:2], -1)
     failed = ~np.isfinite(predicted).all(axis=(1, 2))
     if failed.any():
-        message = f"The model fails for {failed.mean():.1%} of the draws at some of these times: they hold NaN."
+        message = f"The model fails for {failed.mean():.1%} of the draws, which hold NaN."
         warnings.warn(message, SamplerWarning, stacklevel=3)
     return np.where(np.isfinite(predicted), predicted, np.nan)
 

@@ -23,8 +23,6 @@ from jenkf.run.storage import PathLike
 if TYPE_CHECKING:
     import xarray
 
-_LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -109,7 +107,7 @@ class Result:
 
     @property
     def first_failure(self) -> str | None:
-        """The parameters of a failed run, and a `BlackBox`'s first traceback. None if none failed."""
+        """The parameters of a failed run, if any, and a `BlackBox`'s first traceback."""
         return describe_failure(self._fit, np.concatenate([run.records for run in self._fit.runs]))
 
     @cached_property
@@ -125,12 +123,7 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """Each scalar parameter's mean, sd and quantiles; and R-hat, if there are several runs."""
         values = self._fit.columns.reshape(len(self.weights), -1)
-        quantiles = statistics.quantiles(values, self.weights, list(_LEVELS.values()))
-        table = pd.DataFrame(
-            np.concatenate([statistics.moments(values, self.weights), quantiles]).T,
-            index=pd.Index(self._fit.labels, name="parameter"),
-            columns=["mean", "sd", *_LEVELS],
-        )
+        table = statistics.summary(values, self.weights, self._fit.labels)
         r_hat = self.r_hat
         return table if r_hat is None else table.assign(r_hat=list(r_hat.values()))
 

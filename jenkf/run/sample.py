@@ -137,7 +137,8 @@ def _check_num_particles(num_particles: Any, problem: Problem) -> None:
     if check_integer("num_particles", num_particles, at_least=1) < least:
         raise ValueError(
             f"`num_particles` must be at least {least} to fit the spread of {problem.space.dim} "
-            f"parameter(s), not {num_particles}. About {max(1000, 80 * problem.space.dim)} serve well."
+            f"parameter(s), not {num_particles}. "
+            f"About {max(1000, 80 * problem.space.dim)} serve well."
         )
 
 

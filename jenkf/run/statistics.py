@@ -1,11 +1,22 @@
 """Summaries of weighted samples, in NumPy."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 Weights = Float[np.ndarray, " particles"]
 Table = Float[np.ndarray, "particles columns"]
+
+_LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+
+
+def summary(values: Table, weights: Weights, labels: list[str]) -> pd.DataFrame:
+    """A row for each column: its mean, sd and quantiles."""
+    table = np.concatenate(
+        [moments(values, weights), quantiles(values, weights, [*_LEVELS.values()])]
+    )
+    return pd.DataFrame(table.T, pd.Index(labels, name="parameter"), ["mean", "sd", *_LEVELS])
 
 
 def moments(values: Table, weights: Weights) -> Float[np.ndarray, "2 columns"]:
@@ -32,7 +43,7 @@ def resample(weights: Weights, size: int, rng: np.random.Generator) -> Int[np.nd
 
 
 def tail_index(weights: Weights) -> float:
-    """Hill's estimate of the Pareto shape of the largest weights. Above 0.7, they are unreliable."""
+    """Hill's estimate of the Pareto shape of the largest weights."""
     weights = weights[weights > 0]
     count = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
     if count < 5:

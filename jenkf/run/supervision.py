@@ -42,7 +42,7 @@ def supervise(
     checkpoint: PathLike | None,
     wrap: Callable[[Fit], Any],
 ) -> Fit:
-    """Drive `fit` through `data`. If that stops early, the error's `result` is `wrap(fit so far)`."""
+    """Drive `fit` through `data`. An error on the way gets `wrap(fit so far)` as its `result`."""
     bar = _bar(len(fit.data), len(data)) if wants_bar(progress) else None
     saved, next_save = fit, 0.0
     try:

@@ -1,0 +1,224 @@
+"""A Gaussian around the posterior's mode, for differentiable models."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jenkf.arguments import as_key, check_integer, key_words
+from jenkf.data import Observations
+from jenkf.errors import SamplerError, SamplerWarning
+from jenkf.models import BlackBox
+from jenkf.numerics.gaussian import Normal, Points
+from jenkf.numerics.weights import effective_size
+from jenkf.problem import Problem, Target
+from jenkf.problem.evaluation import PerParticle
+from jenkf.problem.prior import Prior
+from jenkf.problem.problem import check_arguments
+from jenkf.problem.proposal import AbstractProposal
+from jenkf.run import statistics
+from jenkf.run.fit import natural_units, padded_capacity, precision
+
+Position = Float[Array, " dim"]
+
+_CANDIDATES_PER_START = 32
+_MOST_ITERATIONS = 500
+_NO_PROGRESS = 1e-10
+_SUMMARY_DRAWS = 20_000
+_CHECKING_DRAWS = 512
+_POOR_ESS_SHARE = 0.1
+# A search that ends this close in log density, at least this many sds away, is another mode.
+_RIVAL = (3.0, 5.0)
+
+
+class _Search(NamedTuple):
+    u: Position
+    value: Array
+    state: Any
+    stalls: Array
+    iterations: Array
+
+
+class Laplace(AbstractProposal):
+    """What `laplace` gives: a Gaussian in unconstrained space. It can be an `initial_proposal`.
+
+    Attributes:
+        prior: The parameters that it is over.
+        gaussian: The mode, and the inverse of the negative Hessian there.
+        estimates: The log evidence, and the share of its draws that are effective.
+    """
+
+    prior: Prior = eqx.field(static=True, repr=False)
+    gaussian: Normal
+    estimates: Float[np.ndarray, " 2"]
+
+    @property
+    def mode(self) -> dict[str, np.ndarray]:
+        """The mode of the density in unconstrained space, given in natural units."""
+        values = natural_units(self.prior, np.asarray(self.gaussian.mean)[None], "float64")
+        return {name: values[name][0] for name in self.prior.shapes}
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation to it: exact for a Gaussian posterior."""
+        return float(self.estimates[0])
+
+    @property
+    def efficiency(self) -> float:
+        """The ESS per draw when importance sampling the posterior from it: 1 for a perfect fit."""
+        return float(self.estimates[1])
+
+    def draws(self, n: int, *, key: Any) -> dict[str, Float[np.ndarray, "n ..."]]:
+        """`n` independent draws of each free parameter, in natural units."""
+        shape = (check_integer("n", n, at_least=1), self.prior.dim)
+        normals = np.random.default_rng(key_words(key)).normal(size=shape)
+        values = natural_units(self.prior, np.asarray(self.gaussian.colour(normals)), "float64")  # type: ignore[arg-type]
+        return {name: values[name] for name in self.prior.shapes}
+
+    def summary(self) -> pd.DataFrame:
+        """Each scalar parameter's mean, sd and quantiles, from many draws."""
+        draws = self.draws(_SUMMARY_DRAWS, key=0).values()
+        values = np.concatenate([x.reshape(_SUMMARY_DRAWS, -1) for x in draws], axis=1)
+        return statistics.summary(values, np.ones(_SUMMARY_DRAWS), self.prior.labels)
+
+    def __repr__(self) -> str:
+        totals = f"log evidence {self.log_evidence:.2f} | efficiency {self.efficiency:.2f}"
+        return f"Laplace approximation\n{self.summary().to_string()}\n{totals}"
+
+    def check(self, prior: Prior) -> None:
+        if prior.shapes != self.prior.shapes:
+            raise ValueError(
+                f"`initial_proposal` is for the parameters {self.prior.shapes}, but the prior has "
+                f"{prior.shapes}. Call `laplace` with this problem."
+            )
+
+    def draw_positions(
+        self, key: PRNGKeyArray, prior: Prior, size: int
+    ) -> tuple[Points, PerParticle]:
+        position = self.gaussian.colour(jax.random.normal(key, (size, prior.dim)))
+        return position, prior.log_density(position) - self.log_density(prior, position)
+
+    def log_density(self, prior: Prior, position: Points) -> PerParticle:
+        return self.gaussian.log_density(position)
+
+
+def laplace(problem: Problem, data: Observations, *, key: Any, num_starts: int = 16) -> Laplace:
+    """A quick, approximate posterior: L-BFGS finds the mode, and the Hessian gives the spread.
+
+    It warns if the Gaussian fits badly, or if the searches find a second mode. For an exact
+    answer, pass it on as `TemperedSMCS(initial_proposal=...)`.
+
+    Args:
+        problem: Its model must be differentiable: a `Function` or an `ODE`.
+        data: The observations.
+        key: An int or a JAX key.
+        num_starts: How many searches to run, from the best of many prior draws.
+
+    Raises:
+        SamplerError: If no search ends at a maximum.
+
+    Example:
+        >>> problem, data, truth = jenkf.examples.bernoulli()
+        >>> quick = jenkf.laplace(problem, data, key=0)
+        >>> bool(1e-5 < quick.mode["x"] < 1e-3)
+        True
+    """
+    check_arguments(problem, data)
+    if isinstance(problem.model, BlackBox):
+        raise TypeError(
+            "`laplace` needs derivatives, which a BlackBox `model` lacks. Use `sample`."
+        )
+    words, num_starts = key_words(key), check_integer("num_starts", num_starts, at_least=1)
+    with precision("float64"):
+        target = Target(problem, data, capacity=padded_capacity(data, keeps_rows=False))
+        gaussian, log_peak, efficiency, has_rival = jax.device_get(
+            _search(words, target, num_starts)
+        )
+    if not np.isfinite(log_peak) or not all(np.isfinite(part).all() for part in gaussian):
+        raise SamplerError(
+            "No search ended at a maximum with a finite, negative definite Hessian. The model may "
+            "fail there or not be smooth. Raise `num_starts`, or use `sample`."
+        )
+    faults = {
+        f"The Gaussian fits badly: {efficiency:.0%} of its draws are effective.": efficiency
+        < _POOR_ESS_SHARE,
+        "The searches found a second mode of similar height.": has_rival,
+    }
+    for fault in filter(faults.__getitem__, faults):
+        warnings.warn(f"{fault} Use `sample` for the posterior.", SamplerWarning, stacklevel=2)
+    log_volume = np.log(np.diag(gaussian.factor) * np.sqrt(2 * np.pi)).sum()
+    return Laplace(problem.space, gaussian, np.array([log_peak + log_volume, efficiency]))
+
+
+def _log_posterior(target: Target, position: Points) -> PerParticle:
+    rows = target.num_rows
+    return target.prior.log_density(position) + target.evaluate(position, rows, rows).log_old
+
+
+@partial(jax.jit, static_argnames="num_starts")
+def _search(
+    words: np.ndarray, target: Target, num_starts: int
+) -> tuple[Normal, Array, Array, Array]:
+    start_key, check_key = jax.random.split(as_key(words))
+    prior = target.prior
+    candidates = prior.unconstrain(prior.draw(start_key, _CANDIDATES_PER_START * num_starts))
+    _, best = lax.top_k(_log_posterior(target, candidates), num_starts)
+    # Searching in the prior's own frame makes parameters of all scales alike.
+    frame = Normal.fit(candidates, jnp.full(len(candidates), 1 / len(candidates)))
+
+    def loss(u: Position) -> Array:
+        return -_log_posterior(target, frame.colour(u[None]))[0]
+
+    ends, losses = lax.map(partial(_minimise, loss), frame.whiten(candidates[best]))
+    mode, lowest = ends[jnp.argmin(losses)], jnp.min(losses)
+    root = jnp.linalg.cholesky(jax.jacfwd(jax.jacfwd(loss))(mode))
+    spread = frame.factor @ Normal.from_factor(mode, root).inverse_factor.T
+    gaussian = Normal.centred(spread)._replace(mean=frame.colour(mode[None])[0])
+
+    draws = gaussian.colour(jax.random.normal(check_key, (_CHECKING_DRAWS, prior.dim)))
+    ess = effective_size(_log_posterior(target, draws) - gaussian.log_density(draws))
+    distance = jnp.linalg.norm((ends - mode[None, :]) @ root, axis=1)
+    has_rival = jnp.any((losses < lowest + _RIVAL[0]) & (distance > _RIVAL[1]))
+    return gaussian, -lowest, ess / _CHECKING_DRAWS, has_rival
+
+
+def _minimise(loss: Callable[[Position], Array], start: Position) -> tuple[Position, Array]:
+    # optax differentiates backwards, but the ODE solver's loops only allow it forwards.
+    objective = jax.custom_jvp(loss)
+
+    @objective.defjvp
+    def _(primals: tuple[Position], tangents: tuple[Position]) -> tuple[Array, Array]:
+        gradient, value = jax.jacfwd(lambda u: (loss(u),) * 2, has_aux=True)(*primals)
+        return value, jnp.nan_to_num(gradient) @ tangents[0]
+
+    optimiser = optax.lbfgs(
+        linesearch=optax.scale_by_zoom_linesearch(50, initial_guess_strategy="one")
+    )
+
+    def iterate(search: _Search) -> _Search:
+        value, gradient = jax.value_and_grad(objective)(search.u)
+        change, state = optimiser.update(
+            gradient, search.state, search.u, value=value, grad=gradient, value_fn=objective
+        )
+        reached = optax.tree.get(state, "value")
+        better = reached < value - _NO_PROGRESS
+        # Where the loss is not convex, the remembered curvature can mislead: forget it, and retry.
+        state = jax.tree.map(partial(jnp.where, better), state, optimiser.init(search.u))
+        u, value = jnp.where(better, search.u + change, search.u), jnp.where(better, reached, value)
+        return _Search(
+            u, value, state, jnp.where(better, 0, search.stalls + 1), search.iterations + 1
+        )
+
+    first = _Search(start, jnp.full((), jnp.inf), optimiser.init(start), jnp.array(0), jnp.array(0))
+    return lax.while_loop(
+        lambda s: (s.stalls < 2) & (s.iterations < _MOST_ITERATIONS), iterate, first
+    )[:2]
