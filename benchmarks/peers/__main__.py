@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import problems
+from benchmarks import common, problems
 from benchmarks.peers import contest, export, plan, report
 
 
@@ -51,18 +51,6 @@ def parse():
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         parser.error(f"--settings must be the peers.json of an earlier run: {error!r}")
     return options
-
-
-def hardware(options):
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return {
-        "platform": options.platform,
-        "processor": names[0] if names else platform.processor(),
-        "cores": len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
-        "system": f"{platform.system()} {platform.machine()}",
-    }
 
 
 def reason_to_skip(problem, sampler, options):
@@ -110,7 +98,7 @@ def main():
     jax.config.update("jax_platforms", "cpu")
     results = {
         "python": platform.python_version(),
-        "hardware": hardware(options),
+        "hardware": common.hardware(options),
         **{name: getattr(options, name) for name in ("quick", "particles", "seeds", "minutes")},
         "reused_settings": bool(options.settings),
         "peer_max_steps": plan.MAX_STEPS,

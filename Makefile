@@ -1,0 +1,58 @@
+# Each target sets up .venv as far as it needs. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# For the benchmarks, as in: make paper FLAGS=--quick
+FLAGS ?=
+
+.PHONY: demo test lint docs notebooks wheel accuracy paper bench
+
+demo: $(VENV)/.base
+	$(BIN)/jenkf demo erk
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# Executes copies. To refresh the committed outputs: make notebooks FLAGS=--inplace
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout 600 $(FLAGS) notebooks/*.ipynb
+
+wheel: $(VENV)/.dev
+	bash .ci/check-install $(abspath $(BIN))/python
+
+accuracy: $(VENV)/.base
+	$(BIN)/python -m benchmarks.accuracy $(FLAGS)
+	$(BIN)/python -m benchmarks.calibration $(FLAGS)
+
+paper: $(VENV)/.base
+	$(BIN)/python -m benchmarks.paper $(FLAGS)
+
+bench: $(VENV)/.bench .venv-particles/.installed
+	$(BIN)/python -m benchmarks.peers $(FLAGS)
+	$(BIN)/python -m benchmarks.scaling $(FLAGS)
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.base benchmarks/requirements.txt
+	$(BIN)/pip install --quiet -r benchmarks/requirements.txt
+	touch $@
+
+# The pins of `particles` need Python 3.12 or older. Without it, its row is reported as skipped.
+.venv-particles/.installed: benchmarks/requirements-particles.txt
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/pip install --quiet -r $< && touch $@ || rm -rf .venv-particles

@@ -1,0 +1,72 @@
+"""True ESS, cost and evidence of the default settings, and what Kalman transport adds to them."""
+
+import warnings
+
+import numpy as np
+
+import jenkf
+from benchmarks import common, problems
+
+REFERENCE = [
+    "erk", "lorenz_y", "bernoulli_04", "lorenz_x", "kilpisjarvi", "chwirut2", "influenza",
+    "lynx_hare", "bernoulli_08", "linear", "two_modes", "ridge",
+]  # fmt: skip
+
+
+def score(name, method, seeds, num_particles=1000):
+    case = problems.load(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jenkf.SamplerWarning)  # They are counted below.
+        results = [
+            jenkf.sample(
+                case.problem,
+                case.data,
+                key=key,
+                method=method,
+                num_particles=num_particles,
+                progress=False,
+            )
+            for key in range(seeds)
+        ]
+    evidence = np.array([result.log_evidence for result in results])
+    return {
+        "problem": name,
+        "true ESS": problems.true_ess([(r.samples, r.weights) for r in results], case),
+        "evaluations per particle": np.mean([r.evaluations for r in results]) / num_particles,
+        "error of mean log evidence": case.log_evidence and evidence.mean() - case.log_evidence,
+        "sd of log evidence": evidence.std(ddof=1),
+        "runs that warn": sum(bool(result.doubts) for result in results),
+    }
+
+
+def cost(row):
+    return row["evaluations per particle"] / row["true ESS"]
+
+
+def main():
+    flags = common.parser(__doc__)
+    flags.add_argument("--problems", nargs="+", choices=REFERENCE, default=REFERENCE)
+    flags.add_argument("--seeds", type=int, default=32)
+    options = common.parse(flags)
+    if not problems.AVAILABLE:
+        print(f"Skipped: {problems.ABSENT}.")
+        return
+    names, seeds = (["bernoulli_04"], 4) if options.quick else (options.problems, options.seeds)
+
+    tables = {"AdaptiveSMCS": []}
+    for name in names:
+        row = score(name, jenkf.AdaptiveSMCS(), seeds)
+        without = score(name, jenkf.AdaptiveSMCS(kalman=False), seeds)
+        tables["AdaptiveSMCS"].append(row | {"gain from Kalman": cost(without) / cost(row)})
+    if names == REFERENCE:
+        tempered = ("linear", "erk", "two_modes", "ridge")
+        tables["TemperedSMCS"] = [score(name, jenkf.TemperedSMCS(), seeds) for name in tempered]
+        tables["50 parameters, 4,000 particles"] = [score("wide", jenkf.AdaptiveSMCS(), 8, 4000)]
+    for title, rows in tables.items():
+        print(f"{title}\n")
+        common.print_table(rows)
+    common.write(options, "accuracy", {"seeds": seeds, **tables})
+
+
+if __name__ == "__main__":
+    main()
