@@ -9,6 +9,7 @@ from jenkf.problem import Gaussian
 from jenkf.run import statistics
 from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
 from jenkf.run.fit import Fit
+from jenkf.run.surprises import surprises
 
 _LOW_ESS_SHARE = 0.1
 _LEAST_ESS = 20
@@ -16,7 +17,6 @@ _HEAVY_TAIL = 0.7
 _FEW_DISTINCT = 0.25
 _MANY_FAILURES = 0.2
 _MANY_STEP_LIMITS = 0.01
-_SURPRISING = 7.0
 _NONLINEAR = 1.0
 _R_HAT = 1.02
 _EVIDENCE_SD = 1.0
@@ -30,7 +30,7 @@ def doubts(fit: Fit, since: int = 0) -> list[str]:
         *_ensemble(fit),
         *_mixing(fit, steps),
         *_failures(fit, steps),
-        *_surprises(fit, steps),
+        *surprises(fit, since),
         *_approximation(fit, steps),
         *_precision(fit),
         *_disagreement(fit),
@@ -98,18 +98,6 @@ def _failures(fit: Fit, steps: np.ndarray) -> Iterator[str]:
             f"Many failures: {failed.max():.0%} of the model runs at {_where(fit, worst[0])}. "
             "Those parameters count as impossible. If they are not, mend the model; if they are, "
             f"narrow the prior. {describe_failure(fit, worst)}"
-        )
-
-
-def _surprises(fit: Fit, steps: np.ndarray) -> Iterator[str]:
-    far = steps[steps["surprise"] > _SURPRISING]
-    if len(far):
-        worst, count = far[np.argmax(far["surprise"])], len(np.unique(far["surprise_row"]))
-        others = f", as do {count - 1} other row(s)" if count > 1 else ""
-        yield (
-            f"Surprising observation: {name_row(fit, worst['surprise_row'])} lies "
-            f"{worst['surprise']:.0f} standard deviations from its prediction{others}. Check it "
-            "and the rows before it, then the noise level, the model and the prior."
         )
 
 

@@ -45,6 +45,11 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
     with precision(fit.dtype):
         target = whole.target(fit.num_particles)
     slow = isinstance(fit.problem.model, BlackBox)
+    if slow and fit.data.values.shape[1:] != data.values.shape[1:]:
+        # Begun with no rows, a BlackBox made room for answers of the wrong shape.
+        fit = dataclasses.replace(
+            fit, runs=tuple(_with_new_memory(fit, target, run) for run in fit.runs)
+        )
     row, rows_per_chunk = int(fit.runs[0].state.row), 1 if slow else 8
 
     while row < len(lengths) - 1:
@@ -78,6 +83,13 @@ def with_room(fit: Fit, state: State, capacity: int) -> State:
     """Resize the answers that the model keeps, if any."""
     memory = fit.problem.model.reserve(state.particles.memory, capacity)
     return state._replace(particles=state.particles._replace(memory=memory))
+
+
+def _with_new_memory(fit: Fit, target: Target, run: Run) -> Run:
+    particles = run.state.particles
+    with precision(fit.dtype):
+        particles = particles._replace(memory=jax.device_get(target.start(particles.position)))
+    return run._replace(state=run.state._replace(particles=particles))
 
 
 def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str | None]:

@@ -1,6 +1,7 @@
 """Telling whether a saved fit belongs to a problem, by running a few of its particles again."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,9 @@ def take(fit: Fit, position: np.ndarray | None = None) -> dict[str, np.ndarray]:
         position = np.asarray(fit.runs[0].state.particles.position)[chosen]
     with precision(fit.dtype), watching(fit.problem):
         target = dataclasses.replace(fit, devices=None).target(_PARTICLES)
-        return {"position": position} | jax.device_get(_evaluate(target, position))
+        return {"position": position} | jax.device_get(
+            _evaluate(target, position, len(fit.data) > 0)
+        )
 
 
 def difference(fit: Fit, saved: dict[str, np.ndarray]) -> str | None:
@@ -45,20 +48,22 @@ def difference(fit: Fit, saved: dict[str, np.ndarray]) -> str | None:
         finite = np.where(np.isfinite(saved[name]), saved[name], 0.0)
         # A component near zero is judged beside the largest in its column, or in the ODE's state.
         scale = np.abs(finite).max(axis=None if name == "ode_state" else 0, initial=0.0)
-        if not np.allclose(
-            found[name], saved[name], 0, absolute + relative * scale, equal_nan=True
-        ):
+        tolerance = absolute + max(relative, 1000 * np.finfo(fit.dtype).eps) * scale
+        if not np.allclose(found[name], saved[name], 0, tolerance, equal_nan=True):
             return part
     return None
 
 
-@jax.jit
-def _evaluate(target: Target, position: Points) -> dict[str, Array]:
-    evaluation = target.evaluate(position, target.num_rows, target.num_rows)
-    memory = evaluation.memory
+@partial(jax.jit, static_argnames="has_rows")
+def _evaluate(target: Target, position: Points, has_rows: bool) -> dict[str, Array]:
+    # Without a row, the shapes of times and values are unknown, and the model cannot be traced.
+    log_likelihood, memory = jnp.zeros(len(position)), target.start(position)
+    if has_rows:
+        evaluation = target.evaluate(position, target.num_rows, target.num_rows)
+        log_likelihood, memory = evaluation.log_old, evaluation.memory
     return {
         "values": target.prior.columns(position),
         "log_prior": target.prior.log_density(position),
-        "log_likelihood": evaluation.log_old,
+        "log_likelihood": log_likelihood,
         "ode_state": memory.y if isinstance(memory, Trajectories) else jnp.zeros(0),
     }

@@ -207,9 +207,14 @@ def carry_on(
     """Take in the rest of `data`, and warn the user's caller of any doubt."""
     since = len(fit.runs[0].records) if quiet_about_past else 0
     fit = supervision.supervise(fit, data, progress, checkpoint, Result)
-    for doubt in diagnostics.doubts(fit, since):
-        warnings.warn(doubt, SamplerWarning, stacklevel=3)
-    return Result(fit)
+    result = Result(fit)
+    try:
+        for doubt in diagnostics.doubts(fit, since) if since else result.doubts:
+            warnings.warn(doubt, SamplerWarning, stacklevel=3)
+    except (SamplerWarning, KeyboardInterrupt) as error:  # A filter can make warnings raise.
+        error.result = result  # type: ignore[union-attr]
+        raise
+    return result
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from jenkf.models import BlackBox
 from jenkf.problem import Problem
 from jenkf.problem.problem import check_arguments
 from jenkf.run import driver, storage, supervision
-from jenkf.run.fit import Fit, precision
+from jenkf.run.fit import MOST_CELLS, Fit, precision
 from jenkf.run.result import Result, carry_on
 from jenkf.run.storage import PathLike
 
@@ -69,6 +69,11 @@ def sample(
         )
     _check_num_particles(num_particles, problem)
     num_particles, num_runs = int(num_particles), check_integer("num_runs", num_runs, at_least=1)
+    if num_runs > 1 and num_runs * num_particles * problem.space.dim > MOST_CELLS:
+        raise ValueError(
+            f"`num_runs` = {num_runs:,} times `num_particles` = {num_particles:,} would pass the "
+            f"limit of {MOST_CELLS:,} numbers in the pooled sample. Lower one of them."
+        )
     progress, dtype = supervision.wants_bar(progress), _checked_dtype(dtype)
     devices = _checked_devices(devices, problem, num_particles)
     with precision(dtype):
@@ -76,10 +81,17 @@ def sample(
     data = data[problem.model.order(data.times)]
     fit = Fit(problem, data, method, key_words(key), dtype, devices)
 
-    if checkpoint is not None and storage.checked_destination(checkpoint, "checkpoint").exists():
-        fit = _resumed(fit, Path(checkpoint), num_particles, num_runs)
-    else:
-        fit = driver.begin(fit, num_particles, num_runs)
+    try:
+        if (
+            checkpoint is not None
+            and storage.checked_destination(checkpoint, "checkpoint").exists()
+        ):
+            fit = _resumed(fit, Path(checkpoint), num_particles, num_runs)
+        else:
+            fit = driver.begin(fit, num_particles, num_runs)
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = None  # type: ignore[attr-defined]
+        raise
     return carry_on(fit, data, progress, checkpoint)
 
 
@@ -117,6 +129,9 @@ def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
             f"The checkpoint {path} is from a run with other {changed}. Pass the same arguments, "
             "with any new rows after the old ones; or give another `checkpoint` to start anew."
         )
+    if not saved.informative.any():
+        # Nothing is lost, and the saved particles may be from another `initial_proposal`.
+        return driver.begin(wanted, num_particles, num_runs)
     return dataclasses.replace(saved, data=start, method=wanted.method, devices=wanted.devices)
 
 

@@ -7,7 +7,6 @@ renaming a field of a state is a change of format, and needs a migration here.
 import dataclasses
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from functools import partial
@@ -21,6 +20,7 @@ from jenkf.data import Observations
 from jenkf.methods import AbstractMethod
 from jenkf.problem import Problem
 from jenkf.run import compiled, fingerprint
+from jenkf.run.atomic import replacing
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
 
@@ -59,21 +59,14 @@ def save(fit: Fit, path: PathLike) -> None:
         for where, leaf in jax.tree.leaves_with_path(with_room(fit, run.state, 0)):
             arrays[_array_name(index, where)] = leaf
 
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            temporary.chmod(path.stat().st_mode)
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
 
 
 def load(path: PathLike, problem: Problem) -> Fit:
     """Read a fit, and make sure that it belongs to `problem`."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`path` must be a path, not {type(path).__name__}.")
     header, arrays = _read(Path(path))
     try:
         fit = _rebuild(header, arrays, problem, path)
@@ -113,6 +106,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                # NumPy would parse an array's header before its checksum is known to hold.
+                if damaged := archive.zip.testzip():
+                    raise zipfile.BadZipFile(f"bad checksum in {damaged}")
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != FORMAT:
                     raise KeyError("format")
@@ -159,7 +155,7 @@ def _rebuild(
             problem.check(data)
         except ValueError as error:
             raise ValueError(f"{path} was saved for another model or noise. {error}") from None
-        skeleton, _ = compiled.start.eval_shape(key, method, fit.target(size), size)
+        skeleton, record = compiled.start.eval_shape(key, method, fit.target(size), size)
 
     def fill(index: int, where: tuple[Any, ...], expected: Any) -> np.ndarray:
         array = arrays[_array_name(index, where)]
@@ -169,6 +165,8 @@ def _rebuild(
             )
         return array
 
+    if lacking := set(record) - set(arrays["run0/records"].dtype.names or ()):
+        raise KeyError(f"run0/records/{min(lacking)}")
     skeleton = with_room(fit, skeleton, 0)
     runs = tuple(
         Run(jax.tree.map_with_path(partial(fill, index), skeleton), arrays[f"run{index}/records"])
@@ -182,7 +180,13 @@ def _method(name: str, settings: dict[str, Any]) -> AbstractMethod:
     classes = AbstractMethod.__subclasses__()
     for candidate in classes:
         if candidate.__name__ == name:
-            return candidate(**settings)  # type: ignore[abstract]
+            try:
+                return candidate(**settings)  # type: ignore[abstract]
+            except TypeError as error:
+                raise ValueError(
+                    f"The file has settings that this {name} does not take ({error}). Load it "
+                    "with the release that saved it, or a later one."
+                ) from None
         classes.extend(candidate.__subclasses__())
     raise ValueError(f"The file was saved with the method {name}. Import its class before loading.")
 

@@ -1,0 +1,92 @@
+"""Finding the observation that does not fit.
+
+Each row is held against its forecast as it comes in. That misses a bad row that comes before the
+parameters, or the noise level, are known, and may blame the good rows after it. So where the
+forecasts look odd, the best particle is run once more, and all rows are judged in hindsight.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jenkf.errors import SamplerError
+from jenkf.numerics.gaussian import Points
+from jenkf.problem import Target
+from jenkf.run.failures import name_row
+from jenkf.run.fit import Fit, precision, watching
+
+_SURPRISING = 7.0
+# An outlier widens unknown noise: it then looks mild itself, and the other rows look too good.
+_SUSPICIOUS = 3.5
+_TOO_GOOD = 0.4
+_LEAST_ROWS_FOR_SCALE = 12
+_NORMAL_UPPER_QUARTILE_OF_SIZE = 1.15
+
+
+def surprises(fit: Fit, since: int) -> Iterator[str]:
+    """The doubt about the row that is furthest off, judged from record `since` on."""
+    records, count = np.stack([run.records for run in fit.runs]), int(fit.runs[0].state.row)
+    new, old = records[:, since:].ravel(), records[:, :since].ravel()
+    misses = np.zeros(count + 1)
+    np.maximum.at(misses, new["surprise_row"], new["surprise"])
+
+    # Old rows are reviewed only when their number doubles, so updates stay cheap and seldom repeat.
+    first = int(old["row"].max(initial=0))
+    review = count.bit_length() > first.bit_length()
+    if _needs_hindsight(fit, misses.max(), review):
+        later = _in_hindsight(fit)
+        later[: 0 if review else first] = 0
+        later[old["surprise_row"][old["surprise"] > _SURPRISING]] = 0
+        if later.max() > _SURPRISING:
+            misses = later
+
+    if far := np.count_nonzero(misses > _SURPRISING):
+        others = f", as do {far - 1} other row(s)" if far > 1 else ""
+        yield (
+            f"Surprising observation: {name_row(fit, int(misses.argmax()))} lies "
+            f"{misses.max():.0f} standard deviations from its prediction{others}. Check it "
+            "and the rows before it, then the noise level, the model and the prior."
+        )
+
+
+def _needs_hindsight(fit: Fit, worst: float, review: bool) -> bool:
+    noise, run, batched = fit.problem.noise, fit.runs[0], fit.method.takes_all_rows
+    if not noise.is_gaussian:
+        return False
+    if noise.is_constant or run.state.row < _LEAST_ROWS_FOR_SCALE:
+        return worst > _SURPRISING
+    too_good = review and not batched and np.median(run.records["surprise"][1:]) < _TOO_GOOD
+    return bool(worst > _SUSPICIOUS or too_good)
+
+
+def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
+    """By how many standard deviations the best particle misses each informative row."""
+    particles, values = fit.runs[0].state.particles, fit.data.values[fit.informative]
+    best = np.argmax(np.where(fit.weights[0] > 0, particles.log_density, -np.inf))
+    try:
+        with precision(fit.dtype), watching(fit.problem):
+            target = dataclasses.replace(fit, devices=None).target(1)
+            scores = np.asarray(_scores(target, particles.position[[best]]))[: len(values)]
+    except SamplerError:  # A BlackBox's workers may be gone by the time that a result is printed.
+        return np.zeros(len(values))
+
+    misses = np.zeros(scores.shape)
+    for channel, seen in enumerate(~np.isnan(values.reshape(scores.shape).T)):
+        column = np.nan_to_num(scores[seen, channel])
+        if not fit.problem.noise.is_constant and len(column) >= _LEAST_ROWS_FOR_SCALE:
+            column = column - np.median(column)
+            scale = np.quantile(np.abs(column), 0.75) / _NORMAL_UPPER_QUARTILE_OF_SIZE
+            column = column / min(scale or 1.0, 1.0)
+        misses[seen, channel] = np.abs(column)
+    return misses.max(axis=1)
+
+
+@jax.jit
+def _scores(target: Target, position: Points) -> Float[Array, "capacity channels"]:
+    rows = target.num_rows
+    residuals = target.evaluate(position, 0 * rows, rows, target.capacity).residuals
+    variance = 1.0 if residuals.variance is None else residuals.variance
+    return (residuals.deviation / variance**0.5)[0]
