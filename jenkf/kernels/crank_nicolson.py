@@ -156,8 +156,10 @@ def _propose(
         return lax.fori_loop(0, size, fill, points)
 
     standard = by_component(source, Normal.whiten, points)
-    gamma, drawn = _gamma((dof + dim) / 2, normals[dim], uniforms[3])
-    scale = jnp.sqrt((dof + squared_norms(standard)) / (2 * gamma))
+    # A full step forgets the old scale too, so that it is a draw from the mixture itself.
+    remembers = step < 1
+    gamma, drawn = _gamma((dof + remembers.astype(step.dtype) * dim) / 2, normals[dim], uniforms[3])
+    scale = jnp.sqrt((dof + remembers * squared_norms(standard)) / (2 * gamma))
     standard = jnp.sqrt(1 - step**2) * standard + (step * scale)[:, None] * normals[:dim].T
     moved = by_component(destination, Normal.colour, standard)
     log_after = logsumexp(fit.log_terms(moved, size), axis=0)
@@ -179,7 +181,7 @@ def _choose(
 
 
 def _gamma(
-    shape: float, normal: PerParticle, uniform: PerParticle
+    shape: Scalar, normal: PerParticle, uniform: PerParticle
 ) -> tuple[PerParticle, Bool[Array, " half"]]:
     """One round of Marsaglia and Tsang's gamma sampler, and whether it succeeded.
 
