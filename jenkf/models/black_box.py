@@ -224,7 +224,10 @@ def _from_words(words: Array, dtype: np.dtype) -> np.ndarray:
 
 def _call(fn: Simulator, times: np.ndarray, p: Values) -> np.ndarray | _Raised:
     try:
-        return np.array(fn(times.copy(), p), dtype=float)
+        answer = fn(times.copy(), p)
+        if answer is None:
+            raise TypeError("The simulator `fn` returned None. Return one row per time.")
+        return np.array(answer, dtype=float)
     except Exception as error:
         missing = str(error.args[0]) if isinstance(error, KeyError) and error.args else None
         return _Raised(traceback.format_exc(), missing)

@@ -1,6 +1,7 @@
 """How a row of data scatters around its prediction. All is written for one particle."""
 
 import abc
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -204,11 +205,10 @@ def _as_row(prediction: Array, channels: int) -> Channels:
 
 
 def _as_floats(name: str, value: Any) -> np.ndarray:
-    if np.asarray(value).dtype.kind not in "iuf":
-        raise TypeError(
-            f"`{name}` must hold numbers, or be a function {name}(t, p), not {value!r}."
-        )
-    return np.array(value, dtype=float)
+    with contextlib.suppress(ValueError):  # Ragged lists.
+        if np.asarray(value).dtype.kind in "iuf":
+            return np.array(value, dtype=float)
+    raise TypeError(f"`{name}` must hold numbers, or be a function {name}(t, p), not {value!r}.")
 
 
 def _checked_sd(value: Any) -> np.ndarray:

@@ -34,8 +34,13 @@ class _Family(NamedTuple):
     """Parameters whose distributions differ only in their numbers, stacked to compile as one."""
 
     names: tuple[str, ...]
-    stacked: dist.Distribution
+    original: dist.Distribution
     unconstrained_shape: tuple[int, ...]
+
+    @property
+    def stacked(self) -> dist.Distribution:
+        """A copy: JAX ties a NumPy constant to the precision that it was first traced in."""
+        return jax.tree.map(np.copy, self.original)
 
     def has_quantiles(self) -> bool:
         """Whether the quantile function is one that is known to be accurate and quick."""
@@ -218,6 +223,24 @@ def _checked_number(label: str, entry: Any) -> Any:
     return array.item() if array.ndim == 0 else array.copy()
 
 
+def _check_arguments(label: str, entry: dist.Distribution) -> None:
+    """NumPyro's own validation may be switched off."""
+    base = innermost(entry)
+    kind = type(base).__name__
+    for name, value in vars(base).items():
+        constraint = base.arg_constraints.get(name)
+        if constraint is None or not isinstance(value, int | float | np.ndarray | jax.Array):
+            continue
+        array = np.asarray(value)
+        positive = constraint is dist.constraints.positive
+        if np.isnan(array).any() or (positive and (array <= 0).any()):
+            wanted = "above 0" if positive else "a number"
+            raise ValueError(f"{label}: the `{name}` of {kind} must be {wanted}, not {value}.")
+    low, high = (getattr(base.support, end, None) for end in ("lower_bound", "upper_bound"))
+    if low is not None and high is not None and np.any(np.asarray(low) >= np.asarray(high)):
+        raise ValueError(f"{label}: {kind}'s lower bound {low} must be below its upper, {high}.")
+
+
 def _checked_unconstrained_shape(label: str, entry: dist.Distribution) -> tuple[int, ...]:
     kind = type(entry).__name__
     if isinstance(entry, dist.ImproperUniform | dist.Delta | dist.Unit):
@@ -227,6 +250,7 @@ def _checked_unconstrained_shape(label: str, entry: dist.Distribution) -> tuple[
             f"{label} is discrete ({kind}), but only continuous parameters can be inferred. "
             "Fix it at each of its values in turn, and compare the evidence."
         )
+    _check_arguments(label, entry)
     try:
         shape = jax.eval_shape(lambda: onto_support(entry).inv(jnp.zeros(entry.shape()))).shape
     except NotImplementedError:

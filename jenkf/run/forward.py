@@ -1,6 +1,6 @@
 """Running the model forwards at given parameters: likelihoods, synthetic data and forecasts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from functools import partial
 from typing import Any
 
@@ -69,6 +69,8 @@ def simulate(
     Raises:
         SamplerError: If the model fails at `p`.
     """
+    if not np.iterable(times) or not isinstance(times, Sized):
+        raise TypeError(f"`times` must be a list or array of times, not {times!r}.")
     blank = Observations(times, np.zeros(len(times)))
     check_arguments(problem, blank)
     free, words, model = _one_draw(problem, p), key_words(key), problem.model
