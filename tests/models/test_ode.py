@@ -1,0 +1,140 @@
+"""The ensemble solve, particle by particle, against SciPy and closed forms."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+from scipy.integrate import solve_ivp
+
+import jenkf
+from jenkf.run.forward import predictions
+
+PRIOR = {"k": dist.Normal(1, 1)}
+UNIT = jenkf.Gaussian(1.0)
+
+
+def solve(model, ks, times):
+    problem = jenkf.Problem(PRIOR, model, UNIT)
+    with jax.enable_x64(True):
+        return predictions(problem, model, {"k": np.array(ks, float)}, np.array(times, float), ())
+
+
+def decay(t, y, p):
+    return jax.tree.map(lambda y: -p["k"] * y, y)
+
+
+def pendulum(t, y, k, xp=np):
+    return [y[1], -k * xp.sin(y[0]) + 0.3 * xp.cos(t)]
+
+
+def robertson(t, y, k):
+    slow, medium, fast = 0.04 * k * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return [medium - slow, slow - medium - fast, fast]
+
+
+@pytest.mark.parametrize(
+    ("solver", "count", "tolerance"),
+    [
+        ("Tsit5", 263, 2e-4),
+        ("Dopri5", 5, 2e-4),
+        ("Dopri8", 5, 2e-4),
+        ("Bosh3", 5, 1e-3),
+        ("Heun", 5, 1e-3),
+        ("Euler", 5, 2e-2),
+        ("Kvaerno5", 5, 2e-4),
+    ],
+)
+def test_dense_and_sparse_rows_match_scipy(solver, count, tolerance):
+    """263 is prime and more than a block. Three particles are far faster than the others."""
+    ks = np.linspace(0.5, 2, count)
+    if count > 5:
+        ks[[0, 140, -1]] = 60
+    field = lambda t, y, p: pendulum(t, y, p["k"], jnp)  # noqa: E731
+    model = jenkf.ODE(field, [1.0, 0.0], solver=getattr(diffrax, solver)(), max_steps=20_000)
+    times = np.r_[np.linspace(0, 0.5, 60), 2.0, 2.0, 4.0]
+    unique, rows = np.unique(times, return_inverse=True)
+    for k, found in zip(ks, solve(model, ks, times), strict=True):
+        exact = solve_ivp(pendulum, (0, 4), [1, 0], t_eval=unique, args=(k,), rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(found, exact.y.T[rows], atol=tolerance * max(1, np.sqrt(k)))
+
+
+@pytest.mark.parametrize(
+    ("y0", "flat"),
+    [
+        (2, 2),
+        (np.array([[1, 2], [3, 4]]), [1, 2, 3, 4]),
+        ({"a": 1.0, "b": [2.0, 3.0]}, [1, 2, 3]),
+        ((np.array([1.0, 2.0]), 3.0), [1, 2, 3]),
+        (lambda p: (p["k"], 1), [0.5, 1]),
+    ],
+    ids=["scalar", "matrix", "dict", "tuple", "function"],
+)
+def test_forms_of_the_initial_state(y0, flat):
+    found = solve(jenkf.ODE(decay, y0), [0.5], [2.0])[0, 0]
+    np.testing.assert_allclose(found, np.array(flat) / np.e, rtol=1e-5)
+
+
+def test_a_particle_that_blows_up_fails_alone():
+    ks, times = np.linspace(-1, 1, 70), np.array([0.5, 1.5, 3.1])
+    found = solve(jenkf.ODE(lambda t, y, p: p["k"] * y**2, 1.0), ks, times)
+    left = 1 - np.outer(ks, times)
+    np.testing.assert_allclose(found, np.where(left > 0, 1 / left, np.nan), rtol=1e-3)
+
+
+def test_the_root_of_a_negative_state_fails_alone():
+    model = jenkf.ODE(lambda t, y, p: [-p["k"], jnp.sqrt(y[0])], [1.0, 0.0])
+    found = solve(model, [0.5, 2.0], [0.25, 1.0])[..., 1]
+    exact = lambda k, t: 2 / (3 * k) * (1 - (1 - k * t) ** 1.5)  # noqa: E731
+    wanted = [[exact(0.5, 0.25), exact(0.5, 1)], [exact(2, 0.25), np.nan]]
+    np.testing.assert_allclose(found, wanted, rtol=1e-5)
+
+
+def test_a_stiff_system_is_solved_by_an_implicit_solver():
+    times = [0.1, 10, 1e4]
+    model = jenkf.ODE(lambda t, y, p: robertson(t, y, p["k"]), [1, 0, 0], solver=diffrax.Kvaerno5())
+    exact = solve_ivp(
+        robertson, (0, 1e4), [1, 0, 0], "LSODA", times, args=(1,), rtol=1e-10, atol=1e-14
+    )
+    np.testing.assert_allclose(solve(model, [1], times)[0], exact.y.T, rtol=1e-3, atol=1e-8)
+
+
+def test_a_stiff_system_under_the_default_solver_names_the_step_limit():
+    model = jenkf.ODE(lambda t, y, p: robertson(t, y, p["k"]), [1, 0, 0], max_steps=1000)
+    problem = jenkf.Problem({"k": dist.LogNormal(0, 2)}, model, UNIT)
+    options = {"key": 0, "num_particles": 100, "method": jenkf.ISSMCS()}
+    with pytest.warns(jenkf.SamplerWarning, match="max_steps"):
+        jenkf.sample(problem, jenkf.Observations([1.0], [[1.0, 0, 0]]), **options)
+    with pytest.raises(jenkf.SamplerError, match="max_steps"):
+        jenkf.sample(problem, jenkf.Observations([1e5], [[1.0, 0, 0]]), **options)
+
+
+def test_a_large_clock_with_rows_at_t0_repeated_and_out_of_order():
+    elapsed = np.array([2.0, 0.0, 0.5, 0.5, 0.0, 1.0])
+    found = solve(jenkf.ODE(decay, 1.0, t0=1.7e9), [1.0], 1.7e9 + elapsed)
+    np.testing.assert_allclose(found[0], np.exp(-elapsed), rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno3()], ids=["Tsit5", "Kvaerno3"])
+def test_a_short_late_pulse_is_delivered_in_full(solver):
+    def pulse(t, y, p):
+        return jnp.where((t >= 900) & (t <= 900.001), 1000 * p["k"], 0.0)
+
+    model = jenkf.ODE(pulse, 0.0, jumps=[900.001, 900], solver=solver)
+    np.testing.assert_allclose(solve(model, [3], [1, 900, 1000])[0], [0, 0, 3], atol=1e-6)
+    np.testing.assert_allclose(solve(model, [3], [1000])[0], [3], atol=1e-6)
+
+
+def test_updates_cost_one_evaluation_per_particle_and_cannot_go_back():
+    problem = jenkf.Problem(PRIOR, jenkf.ODE(decay, 1.0), jenkf.Gaussian(50.0))
+    data = jenkf.Observations([0.2, 0.1, 0.3], [0.8, 0.9, 0.7])
+    before = jenkf.sample(problem, data[:2], key=0, num_particles=100)
+    after = before.update(data[2:])
+    assert after.evaluations - before.evaluations == 100
+    predicted = np.exp(-np.outer(after.samples["k"], data.times))
+    weights = stats.norm(predicted, 50).pdf(data.values).prod(axis=1)
+    np.testing.assert_allclose(after.weights, weights / weights.sum(), rtol=1e-7)
+    with pytest.raises(ValueError, match=r"Row 0 has time 0\.25, before the last row"):
+        after.update(jenkf.Observations([0.25], [1.0]))
