@@ -70,7 +70,9 @@ class State(NamedTuple):
 
     def reweighted(self, log_increments: PerParticle) -> "State":
         """Multiply the weights, and the evidence by their new sum."""
-        log_weights, log_sum = weights.normalise(self.log_weights + log_increments)
+        # Were a vanished weight to be raised again, nothing but rounding error would be left of it.
+        before = jnp.where(weights.vanishes(self.log_weights), -jnp.inf, self.log_weights)
+        log_weights, log_sum = weights.normalise(before + log_increments)
         return self._replace(log_weights=log_weights, log_evidence=self.log_evidence + log_sum)
 
     def resampled(self, key: PRNGKeyArray, when: Bool[Array, ""]) -> "State":

@@ -10,6 +10,7 @@ from jenkf.arguments import check_choice, check_number
 from jenkf.kernels.enkf import BACKWARD_KERNELS, KalmanKernel
 from jenkf.methods.base import Info, Particles, State, forecast
 from jenkf.methods.one_move import AbstractPaperSMCS, propose_independently, resample_if_needed
+from jenkf.numerics.weights import vanishes
 from jenkf.problem.evaluation import PerParticle
 from jenkf.problem.target import Target
 
@@ -41,7 +42,7 @@ class AbstractKalmanSMCS(AbstractPaperSMCS):
 
 def meets_void(weights: PerParticle, log_density: PerParticle) -> Bool[Array, ""]:
     """Whether more than a trace of the ensemble was sent to where the density is zero."""
-    return jnp.sum(weights, where=log_density == -jnp.inf) > _NEGLIGIBLE_MASS
+    return jnp.sum(weights, where=vanishes(log_density)) > _NEGLIGIBLE_MASS
 
 
 class EnKFSMCS(AbstractKalmanSMCS):

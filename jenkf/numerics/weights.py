@@ -2,12 +2,13 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 LogWeights = Float[Array, " particles"]
 Scalar = Float[Array, ""]
 
 _BISECTIONS = 16
+_VANISHING_DEPTH = 1e6
 
 
 def uniform(num_particles: int) -> LogWeights:
@@ -18,6 +19,11 @@ def uniform(num_particles: int) -> LogWeights:
 def discard_invalid(log_values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Turn NaN and `+inf` into `-inf`, so that such a particle weighs nothing."""
     return jnp.where(log_values < jnp.inf, log_values, -jnp.inf)
+
+
+def vanishes(log_values: LogWeights) -> Bool[Array, " particles"]:
+    """Which values are zero, or as good as zero beside the largest: after a prediction of 1e19."""
+    return log_values <= jnp.max(log_values) - _VANISHING_DEPTH
 
 
 def _rescaled(log_weights: LogWeights) -> tuple[Float[Array, " particles"], Scalar]:

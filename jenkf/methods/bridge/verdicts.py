@@ -19,6 +19,7 @@ from jenkf.methods.bridge.crossing import (
     Task,
 )
 from jenkf.numerics.resampling import select
+from jenkf.numerics.weights import vanishes
 
 Verdict = tuple[Bool[Array, " particles"], Course]
 
@@ -59,7 +60,7 @@ class Trial(NamedTuple):
         drift = course.tuning.drift + plan.sums().nonlinearity
         # Weights barely above the threshold would only call for another pass at the next row.
         healthy = (ess > size * (1 + self.settings.ess_threshold) / 2) & (drift < NEARLY_LINEAR)
-        met_void = jnp.any(log_after == -jnp.inf)
+        met_void = jnp.any(vanishes(log_after))
         return jnp.full(size, better), course.then(
             jnp.where(better & healthy, Task.PLAN, Task.RESAMPLE),
             weighting=jax.tree.map(
@@ -99,7 +100,7 @@ class Trial(NamedTuple):
             weighting=weighting._replace(log_evidence=log_evidence),
             tuning=tuning._replace(
                 step=metropolis.tuned_step(tuning.step, acceptance),
-                met_void=tuning.met_void | jnp.any(log_after == -jnp.inf),
+                met_void=tuning.met_void | jnp.any(vanishes(log_after)),
             ),
             moves=moves,
             info=info.having(
