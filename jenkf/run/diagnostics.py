@@ -15,6 +15,9 @@ _LOW_ESS_SHARE = 0.1
 _LEAST_ESS = 20
 _HEAVY_TAIL = 0.7
 _FEW_DISTINCT = 0.25
+_MOST_CAPS_MENDED = 2
+_RENEWALS_TO_MEND = 5
+_SLOW_PATH = 5.5
 _MANY_FAILURES = 0.2
 _MANY_STEP_LIMITS = 0.01
 _NONLINEAR = 1.0
@@ -28,7 +31,8 @@ def doubts(fit: Fit, since: int = 0) -> list[str]:
     return [
         *_collapse(fit, steps),
         *_ensemble(fit),
-        *_mixing(fit, steps),
+        *_misplacement(fit),
+        *_mixing(fit, since),
         *_failures(fit, steps),
         *surprises(fit, since),
         *_approximation(fit, steps),
@@ -73,14 +77,45 @@ def _ensemble(fit: Fit) -> Iterator[str]:
         yield f"Few distinct particles: {distinct} of {fit.num_particles}. {_remedy(fit)}"
 
 
-def _mixing(fit: Fit, steps: np.ndarray) -> Iterator[str]:
-    capped = steps[~steps["mixed"]]
-    if len(capped):
+def _misplacement(fit: Fit) -> Iterator[str]:
+    """Weights cannot show mass that no particle has reached, but the particles' densities can."""
+    if isinstance(fit.method, AbstractBridge) or not fit.method.has_evidence:
+        return
+    for run, weights in zip(fit.runs, fit.weights, strict=True):
+        position, log_density = (np.asarray(x, float) for x in run.state.particles[:2])
+        if run.records["exact"][-1] and statistics.is_misplaced(position, weights, log_density):
+            yield (
+                "Misplaced ensemble: the particles' own densities point to a posterior with "
+                f"another centre or spread, though the weights look healthy. {_remedy(fit)}"
+            )
+            return
+
+
+def _mixing(fit: Fit, since: int) -> Iterator[str]:
+    capped = np.concatenate([_unmended(run.records)[since:] for run in fit.runs])
+    steps = np.concatenate([run.records[since:] for run in fit.runs])
+    if capped.any():
         yield (
-            f"Moves hit their cap before the particles had mixed, in {len(capped)} step(s), "
-            f"last at {_where(fit, capped[-1])}. Raise `max_moves` or `num_particles`, or "
+            f"Moves hit their cap before the particles had mixed, in {capped.sum()} step(s), "
+            f"last at {_where(fit, steps[capped][-1])}. Raise `max_moves` or `num_particles`, or "
             "reparameterise; check with `num_runs=4`."
         )
+    elif fit.method.takes_all_rows and any(steps["moves"] > _SLOW_PATH * steps["resamplings"]):
+        yield (
+            "Slow tempering: the path to the posterior is far from Gaussian, and can have led to "
+            "the wrong place. Check with `num_runs=4`, or take the rows in order with "
+            "AdaptiveSMCS()."
+        )
+
+
+def _unmended(records: np.ndarray) -> np.ndarray:
+    """The capped steps, unless they were few and the ensemble has often been renewed since."""
+    capped = ~records["mixed"]
+    if 0 < capped.sum() <= _MOST_CAPS_MENDED:
+        later = records[np.flatnonzero(capped)[-1] + 1 :]
+        if np.count_nonzero(later["moves"]) >= _RENEWALS_TO_MEND:
+            return np.zeros_like(capped)
+    return capped
 
 
 def _failures(fit: Fit, steps: np.ndarray) -> Iterator[str]:
@@ -119,13 +154,8 @@ def _precision(fit: Fit) -> Iterator[str]:
     times = np.unique(fit.data.times) if fit.data.times.ndim == 1 else np.zeros(0)
     sd = None
     if isinstance(noise, Gaussian) and noise.is_constant:
-        sd = (
-            fit.data.sd
-            if noise.uses_data_sd
-            else noise.sd
-            if noise.cov is None
-            else np.diag(noise.cov) ** 0.5
-        )
+        sd = fit.data.sd if noise.uses_data_sd else noise.sd
+        sd = sd if noise.cov is None else np.diag(noise.cov) ** 0.5
     lost = {
         "the posterior's width": np.linalg.svd(scaled, compute_uv=False)[-1]
         < 100 * eps * len(scaled) ** 0.5,

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 Weights = Float[np.ndarray, " particles"]
 Table = Float[np.ndarray, "particles columns"]
 
+_MOST_REGRESSED = 4000
 _LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 
 
@@ -50,6 +51,29 @@ def tail_index(weights: Weights) -> float:
         return 0.0
     largest = np.log(np.partition(weights, -count - 1)[-count - 1 :])
     return float(np.mean(largest[1:]) - largest[0])
+
+
+def is_misplaced(position: Table, weights: Weights, log_density: Weights) -> bool:
+    """Whether a nearly quadratic log density is clearly not that of the sample's own Gaussian fit.
+
+    It stays silent if the density is far from Gaussian, or the sample too small to tell.
+    """
+    used = np.flatnonzero(weights > 0)
+    used = used[:: 1 + len(used) // _MOST_REGRESSED]
+    position, weights = position[used], weights[used] / weights[used].sum()
+    first, second = np.triu_indices(position.shape[1] + 1)
+    by_chance = len(first) * np.sum(weights**2)
+    if by_chance > 1 / 3:
+        return False
+    root = np.sqrt(weights)[:, None]
+    centred = position - weights @ position
+    whitened = centred @ np.linalg.pinv(np.linalg.qr(root * centred, mode="r"))
+    excess = log_density[used] + np.sum(whitened**2, axis=1) / 2
+    excess = root[:, 0] * (excess - weights @ excess)
+    design = np.column_stack([np.ones(len(used)), whitened])
+    features = root * design[:, first] * design[:, second]
+    explained = np.sum((features @ np.linalg.lstsq(features, excess)[0]) ** 2)
+    return bool(explained > 0.2 + 4 * by_chance and explained > 2 * (excess @ excess - explained))
 
 
 def r_hat(

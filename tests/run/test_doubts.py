@@ -7,6 +7,8 @@ import numpyro.distributions as dist
 import pytest
 
 import jenkf
+from jenkf.run.diagnostics import _unmended
+from jenkf.run.statistics import is_misplaced
 from tests.run.problems import DECAY, LINE, PRIOR, assert_same, decay_data, fit, line_data, warned
 
 UNKNOWN_NOISE = jenkf.Problem(
@@ -110,3 +112,26 @@ def test_a_run_cut_short_between_refinements_says_so():
     with pytest.raises(jenkf.SamplerError) as caught:
         fit(line_data(3, sd=5.0).append(line_data(2, sd=5.0, fails_above=-1e9)), "EnKFSMCSWR")
     assert "Approximate weights" in repr(caught.value.result)
+
+
+def test_a_misplaced_sample_is_told_from_a_right_one():
+    rng, weights = np.random.default_rng(0), np.full(1000, 1e-3)
+    for _ in range(10):
+        draws = rng.normal(size=(1000, 5))
+        for sample, wrong in ((draws, False), (draws + 0.4, True), (0.7 * draws, True)):
+            assert is_misplaced(sample, weights, -np.sum(sample**2, axis=1) / 2) == wrong
+        skewed = np.log(rng.gamma(2.0, size=(1000, 5)))
+        assert not is_misplaced(skewed, weights, np.sum(2 * skewed - np.exp(skewed), axis=1))
+
+
+def test_tempering_through_a_phase_change_warns():
+    problem, data, _ = jenkf.examples.bernoulli(sd=0.8)
+    with pytest.warns(jenkf.SamplerWarning, match="Slow tempering|cap"):
+        jenkf.sample(problem, data, key=0, method=jenkf.TemperedSMCS(), num_runs=4)
+
+
+def test_an_early_cap_is_mended_by_later_refreshes():
+    records = np.array([(False, 80)] + [(True, 2)] * 5, [("mixed", bool), ("moves", int)])
+    assert _unmended(records[:5]).any()
+    assert not _unmended(records).any()
+    assert _unmended(records[[0, 0, 0, 1, 2, 3, 4, 5]]).sum() == 3

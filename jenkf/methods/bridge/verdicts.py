@@ -24,7 +24,7 @@ from jenkf.numerics.weights import vanishes
 Verdict = tuple[Bool[Array, " particles"], Course]
 
 # The share of independent proposals that must be effective for them to give the evidence.
-_TRUSTED_SAMPLE = 0.2
+_TRUSTED_SAMPLE = 0.1
 
 
 class Trial(NamedTuple):
