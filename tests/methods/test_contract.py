@@ -95,7 +95,8 @@ def test_errors_fall_as_the_particles_grow(method):
     few = pure_errors(method)
     # Ten times the particles should give a tenth of the squared error.
     assert np.mean(many[:, :-1] ** 2) < np.mean(few[:, :-1] ** 2) / 4
-    assert np.mean(many[:, -1] ** 2) < np.mean(few[:, -1] ** 2) / 2
+    # One transport from a Gaussian prior gives the evidence to rounding, which cannot fall further.
+    assert np.mean(many[:, -1] ** 2) < max(np.mean(few[:, -1] ** 2) / 2, 1e-24)
 
 
 @each(ALL)
