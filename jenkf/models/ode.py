@@ -136,8 +136,11 @@ class ODE(AbstractModel):
         return leg.gathered, Outcome(memory, evaluations, leg.hit_step_limit)
 
     def block_size(self) -> int:
-        # On a CPU the stages of a small block stay in the cache.
-        return 256 if jax.default_backend() == "cpu" else 2**17
+        if jax.default_backend() != "cpu":
+            return 2**17
+        # A CPU solves the linear systems of an implicit step one by one anyway, and in a block all
+        # would wait for the stiffest. An explicit solver's stages should stay in the cache.
+        return 1 if isinstance(self.integrator.solver, diffrax.AbstractImplicitSolver) else 256
 
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         if times.ndim != 1:
