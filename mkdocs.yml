@@ -32,3 +32,5 @@ plugins:
             show_bases: false
             show_root_heading: true
             show_source: false
+            # Equinox builds the methods' constructors from inherited fields, unseen by a parser.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}

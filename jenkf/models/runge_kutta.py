@@ -161,7 +161,9 @@ class RungeKutta(NamedTuple):
         """All stages of one step, in a loop, so that the field is compiled only once."""
         tableau = self.tableau
         nodes = jnp.asarray(np.append(tableau.c1, tableau.c), size.dtype)
-        inputs = [partial(_combine, progress.y, size, row) for row in ((), *tableau.a_lower)]
+        inputs = [
+            partial(_combine, progress.y, size, row) for row in [np.zeros(0), *tableau.a_lower]
+        ]
         # A field is mostly a stack of scalar formulas. Taking the stack apart again lets XLA
         # drop it and write each component with one vectorised loop.
         pieces = len(progress.y) if len(progress.y) <= _MOST_UNROLLED_COMPONENTS else 1

@@ -107,7 +107,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 # NumPy would parse an array's header before its checksum is known to hold.
-                if damaged := archive.zip.testzip():
+                if damaged := zipfile.ZipFile(file).testzip():
                     raise zipfile.BadZipFile(f"bad checksum in {damaged}")
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != FORMAT:
