@@ -1,7 +1,5 @@
 """The prior of each scalar on its own, to draw behind the posterior."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from jaxtyping import Array, Float
 from jenkf.plot.selection import scalars
 from jenkf.problem.prior import Prior
 from jenkf.run.fit import precision
+from jenkf.run.programs import bounded_jit
 from jenkf.run.result import Result
 
 _DRAWS = 20_000
@@ -57,12 +56,12 @@ def _elementwise(distribution: dist.Distribution) -> dist.Distribution:
     return distribution
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit(0, 1)
 def _draw(space: Prior, size: int) -> dict[str, Array]:
     return space.draw(jax.random.key(0), size)
 
 
-@jax.jit
+@bounded_jit()
 def _log_density(distribution: dist.Distribution, grid: Array) -> Array:
     def at(x: Array) -> Array:
         value = jnp.full(distribution.batch_shape, x)

@@ -1,6 +1,5 @@
 """The two compiled functions that every run consists of: start, and scan a chunk of rows."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jenkf.models.base import Index
 from jenkf.numerics.control import when
 from jenkf.problem import Target
 from jenkf.problem.blocks import AXIS
+from jenkf.run.programs import bounded_jit
 
 CHUNK = 64
 """The most steps in one call of `advance`."""
@@ -31,7 +31,7 @@ def run_key(key: Words, run: int) -> Words:
     return np.random.SeedSequence([*key.tolist(), run]).generate_state(2, np.uint32)
 
 
-@partial(jax.jit, static_argnames="num_particles")
+@bounded_jit(3)
 def start(
     key: Words, method: AbstractMethod, target: Target, num_particles: int
 ) -> tuple[State, Record]:
@@ -41,7 +41,7 @@ def start(
     return _gathered((state, _record(state, info, target)), target)
 
 
-@jax.jit
+@bounded_jit()
 def advance(
     key: Words, method: AbstractMethod, target: Target, state: State, stop: Index
 ) -> tuple[State, Record]:

@@ -1,7 +1,6 @@
 """Telling whether a saved fit belongs to a problem, by running a few of its particles again."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jenkf.models.ode import Trajectories
 from jenkf.numerics.gaussian import Points
 from jenkf.problem import Target
 from jenkf.run.fit import Fit, precision, watching
+from jenkf.run.programs import bounded_jit
 
 NAMES = ("position", "values", "log_prior", "log_likelihood", "ode_state")
 
@@ -54,7 +54,7 @@ def difference(fit: Fit, saved: dict[str, np.ndarray]) -> str | None:
     return None
 
 
-@partial(jax.jit, static_argnames="has_rows")
+@bounded_jit(2)
 def _evaluate(target: Target, position: Points, has_rows: bool) -> dict[str, Array]:
     # Without a row, the shapes of times and values are unknown, and the model cannot be traced.
     log_likelihood, memory = jnp.zeros(len(position)), target.start(position)

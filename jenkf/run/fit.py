@@ -15,6 +15,7 @@ from jenkf.methods import AbstractMethod, State
 from jenkf.models import BlackBox
 from jenkf.problem import Problem, Target
 from jenkf.problem.prior import Prior
+from jenkf.run.programs import bounded_jit
 
 MOST_CELLS = 2**28
 """The most numbers in any one array of particles times rows times channels: 2 GiB of float64."""
@@ -166,4 +167,4 @@ def watching(problem: Problem) -> Iterator[None]:
         raise mailbox.fatal
 
 
-_constrain = jax.jit(Prior.constrain, static_argnums=0)
+_constrain = bounded_jit(0)(Prior.constrain)

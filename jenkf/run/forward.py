@@ -1,7 +1,6 @@
 """Running the model forwards at given parameters: likelihoods, synthetic data and forecasts."""
 
 from collections.abc import Mapping, Sequence, Sized
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from jenkf.problem.noise import Row
 from jenkf.problem.prior import Prior
 from jenkf.problem.problem import check_arguments
 from jenkf.run.fit import MOST_CELLS, has_values, precision, watching
+from jenkf.run.programs import bounded_jit
 
 Draws = dict[str, Float[np.ndarray, "draws ..."]]
 
@@ -151,7 +151,7 @@ def _one_draw(problem: Problem, p: Mapping[str, Any]) -> Draws:
     return free
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit(0, 1)
 def _walk(
     prior: Prior, row_shape: tuple[int, ...], model: AbstractModel, free: Draws, schedule: Schedule
 ) -> Float[Array, "draws capacity ..."]:
@@ -169,7 +169,7 @@ def _walk(
     return map_blocks(on_block, free, model.block_size(), None)
 
 
-@partial(jax.jit, static_argnums=0)
+@bounded_jit(0)
 def _score(prior: Prior, noise: AbstractNoise, free: Draws, rows: tuple, predicted: Array) -> Array:
     def total(p: dict[str, Any], predicted: Array) -> Array:
         return jnp.sum(jax.vmap(lambda row, g: noise.compare(Row(*row), g, p)[0])(rows, predicted))
@@ -177,7 +177,7 @@ def _score(prior: Prior, noise: AbstractNoise, free: Draws, rows: tuple, predict
     return Parameters(free, prior.fixed).map(total, predicted)[0]  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnums=0)
+@bounded_jit(0)
 def _draw(
     prior: Prior,
     noise: AbstractNoise,

@@ -27,6 +27,7 @@ from jenkf.problem.problem import check_arguments
 from jenkf.problem.proposal import AbstractProposal
 from jenkf.run import statistics
 from jenkf.run.fit import natural_units, padded_capacity, precision
+from jenkf.run.programs import bounded_jit
 
 Position = Float[Array, " dim"]
 
@@ -164,7 +165,7 @@ def _log_posterior(target: Target, position: Points) -> PerParticle:
     return target.prior.log_density(position) + target.evaluate(position, rows, rows).log_old
 
 
-@partial(jax.jit, static_argnames="num_starts")
+@bounded_jit(2, most=4)
 def _search(
     words: np.ndarray, target: Target, num_starts: int
 ) -> tuple[Normal, Array, Array, Array]:

@@ -155,7 +155,8 @@ def _rebuild(
             problem.check(data)
         except ValueError as error:
             raise ValueError(f"{path} was saved for another model or noise. {error}") from None
-        skeleton, record = compiled.start.eval_shape(key, method, fit.target(size), size)
+        target = fit.target(size)
+        skeleton, record = jax.eval_shape(lambda: compiled.start(key, method, target, size))
 
     def fill(index: int, where: tuple[Any, ...], expected: Any) -> np.ndarray:
         array = arrays[_array_name(index, where)]

@@ -8,7 +8,6 @@ forecasts look odd, the best particle is run once more, and all rows are judged 
 import dataclasses
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -17,6 +16,7 @@ from jenkf.numerics.gaussian import Points
 from jenkf.problem import Target
 from jenkf.run.failures import name_row
 from jenkf.run.fit import Fit, precision, watching
+from jenkf.run.programs import bounded_jit
 
 _SURPRISING = 7.0
 # An outlier widens unknown noise: it then looks mild itself, and the other rows look too good.
@@ -84,7 +84,7 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
     return misses.max(axis=1)
 
 
-@jax.jit
+@bounded_jit()
 def _scores(target: Target, position: Points) -> Float[Array, "capacity channels"]:
     rows = target.num_rows
     residuals = target.evaluate(position, 0 * rows, rows, target.capacity).residuals
