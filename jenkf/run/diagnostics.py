@@ -81,6 +81,8 @@ def _misplacement(fit: Fit) -> Iterator[str]:
     """Weights cannot show mass that no particle has reached, but the particles' densities can."""
     if isinstance(fit.method, AbstractBridge) or not fit.method.has_evidence:
         return
+    if fit.total("failures"):
+        return  # A cut-off posterior rightly lies elsewhere than its density's quadratic says.
     for run, weights in zip(fit.runs, fit.weights, strict=True):
         position, log_density = (np.asarray(x, float) for x in run.state.particles[:2])
         if run.records["exact"][-1] and statistics.is_misplaced(position, weights, log_density):

@@ -126,8 +126,8 @@ def test_a_misplaced_sample_is_told_from_a_right_one():
 
 def test_tempering_through_a_phase_change_warns():
     problem, data, _ = jenkf.examples.bernoulli(sd=0.8)
-    with pytest.warns(jenkf.SamplerWarning, match="Slow tempering|cap"):
-        jenkf.sample(problem, data, key=0, method=jenkf.TemperedSMCS(), num_runs=4)
+    _, text = warned(jenkf.sample, problem, data, key=0, method=jenkf.TemperedSMCS(), num_runs=4)
+    assert "Slow tempering" in text or "Moves hit their cap" in text
 
 
 def test_an_early_cap_is_mended_by_later_refreshes():
