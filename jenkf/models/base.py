@@ -71,6 +71,19 @@ class Outcome(NamedTuple):
     hit_step_limit: Bool[Array, " particles"]
 
 
+class Blocks(NamedTuple):
+    """How many particles to run at once.
+
+    Attributes:
+        size: The most in a block, or None for all.
+        in_one_kernel: The number to use instead if the whole walk compiles into one CPU kernel,
+            or None if that is not worth trying.
+    """
+
+    size: int | None = None
+    in_one_kernel: int | None = None
+
+
 class AbstractModel(eqx.Module):
     """A deterministic map from parameters to one prediction per row."""
 
@@ -100,9 +113,9 @@ class AbstractModel(eqx.Module):
         `memory` is that of the row before. A particle that fails predicts NaN.
         """
 
-    def block_size(self) -> int | None:
-        """How many particles to run at once, or None for all."""
-        return None
+    def blocks(self, memory: Memory) -> Blocks:
+        """How many particles with such a memory to run at once."""
+        return Blocks()
 
     def reserve(self, memory: Memory, capacity: int) -> Memory:
         """Make room for `capacity` rows in a memory that keeps answers; 0 drops them."""

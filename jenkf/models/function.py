@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jenkf.models.base import (
     AbstractModel,
+    Blocks,
     Index,
     Memory,
     Outcome,
@@ -63,5 +64,5 @@ class Function(AbstractModel):
         evaluations = jnp.full(parameters.size, rows[1] - rows[0])
         return gathered, Outcome(None, evaluations, jnp.zeros(parameters.size, bool))
 
-    def block_size(self) -> int:
-        return 2**12 if jax.default_backend() == "cpu" else 2**17
+    def blocks(self, memory: Memory) -> Blocks:
+        return Blocks(2**12 if jax.default_backend() == "cpu" else 2**17)

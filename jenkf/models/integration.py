@@ -6,6 +6,7 @@ step, one leg spans several of them and they are interpolated.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -16,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from jenkf.arguments import check_integer, check_number
 from jenkf.models.base import Index, Parameters, Values, Visitor
-from jenkf.models.runge_kutta import Field, PerParticle, Progress, RungeKutta, States
+from jenkf.models.runge_kutta import Progress, RungeKutta
+from jenkf.models.stages import MOST_UNROLLED_COMPONENTS, Field, PerParticle, States
 from jenkf.numerics.weights import Scalar
 
 _MOST_ROWS_IN_A_STEP = 8
@@ -65,17 +67,19 @@ class Integrator(NamedTuple):
             check_integer("max_steps", max_steps, at_least=1),
         )
 
-    @property
-    def explicit(self) -> RungeKutta | None:
-        """The solver in its fast form for ensembles, where it has one."""
-        if not isinstance(self.solver, diffrax.AbstractERK):
-            return None
-        return RungeKutta(self.solver, self.rtol, self.atol, self.max_steps)
+    def for_ensemble(self, states: int) -> RungeKutta | None:
+        """The solver in its fast form for a system of this size, where it has one."""
+        solver = self.solver
+        if isinstance(solver, diffrax.AbstractERK) or (
+            isinstance(solver, diffrax.AbstractESDIRK) and states <= MOST_UNROLLED_COMPONENTS
+        ):
+            return RungeKutta(solver, self.rtol, self.atol, self.max_steps)
+        return None
 
     def begin(self, now: Scalar, row: Index, y: States, step: PerParticle, gathered: Any) -> Leg:
         """Set out from the states `y` at time `now`."""
-        stages = self.explicit.num_stages if self.explicit else 0
-        progress = Progress(y, step, jnp.zeros_like(step), jnp.zeros((stages, *y.shape), y.dtype))
+        method = self.for_ensemble(len(y))
+        progress = Progress.at(y, step, jnp.zeros_like(step), method.num_stages if method else 0)
         return Leg(now, row, progress, jnp.zeros(len(step), bool), gathered)
 
     def solve(
@@ -88,20 +92,24 @@ class Integrator(NamedTuple):
         visit: Visitor,
     ) -> Leg:
         """Visit the states, particles last, at each row before `stop`."""
-        explicit = self.explicit
+        method = self.for_ensemble(len(leg.progress.y))
+        interpolates = method is not None and method.is_explicit
 
         def advance(leg: Leg) -> Leg:
-            y, step, _, slopes = leg.progress
-            alive = ~jnp.isnan(y[0])
-            end, last = self._plan(leg, jnp.min(jnp.where(alive, step, jnp.inf)), times, stop)
-            span, together = end - leg.now, (end > times[leg.row]) & bool(explicit)
-            progress = Progress(y, jnp.where(step > 0, step, span), span * alive, slopes)
+            step, alive = leg.progress.step, ~jnp.isnan(leg.progress.y[0])
+            shortest = jnp.min(jnp.where(alive, step, jnp.inf)) if interpolates else 0.0
+            end, last = self._plan(leg, shortest, times, stop)
+            span, together = end - leg.now, (end > times[leg.row]) & interpolates
+            progress = leg.progress._replace(
+                step=jnp.where(step > 0, step, span),
+                remaining=span * alive,
+            )
 
             def local_field(p: Values, elapsed: Scalar, y: Float[Array, " state"]) -> Array:
                 return field(p, self._inside(leg.now + elapsed, leg.now, end), y)
 
-            if explicit:
-                progress = explicit.integrate(local_field, parameters, progress, span, together)
+            if method:
+                progress = method.integrate(local_field, parameters, progress, span, together)
             else:
                 progress = self._each_alone(local_field, parameters, progress)
             unfinished = progress.remaining > 0
@@ -111,9 +119,10 @@ class Integrator(NamedTuple):
 
             def visit_row(row: Index, gathered: Any) -> Any:
                 y = progress.y
-                if explicit:
-                    between = explicit.interpolate(progress, span, (times[row] - leg.now) / span)
-                    y = jnp.where(times[row] < end, between, y)
+                if method and interpolates:
+                    fraction = (times[row] - leg.now) / span
+                    between = partial(method.interpolate, progress, span, fraction)
+                    y = lax.cond(times[row] < end, between, lambda: progress.y)
                 return visit(gathered, row, y)
 
             last = jnp.where(refused, leg.row, last)
@@ -124,13 +133,13 @@ class Integrator(NamedTuple):
         return lax.while_loop(lambda leg: leg.row < stop, advance, leg)
 
     def _plan(
-        self, leg: Leg, step: Scalar, times: Float[Array, " capacity"], stop: Index
+        self, leg: Leg, step: Scalar | float, times: Float[Array, " capacity"], stop: Index
     ) -> tuple[Scalar, Index]:
         """Where the next leg ends, and the first row that it does not reach."""
         jumps = jnp.asarray([*self.jumps, np.inf], times.dtype)
         jump = jnp.min(jnp.where(jumps > leg.now, jumps, jnp.inf))
         # An offset from `now` cannot round up to a step that has just been refused.
-        reach = jnp.maximum(times[leg.row] - leg.now, step if self.explicit else 0.0)
+        reach = jnp.maximum(times[leg.row] - leg.now, step)
         rows = leg.row + jnp.arange(_MOST_ROWS_IN_A_STEP, dtype=leg.row.dtype)
         ahead = times[jnp.minimum(rows, len(times) - 1)]
         count = jnp.sum((rows < stop) & (ahead - leg.now <= reach) & (ahead <= jump))
@@ -145,7 +154,7 @@ class Integrator(NamedTuple):
         return jnp.clip(t, start + margin, end - margin)
 
     def _each_alone(self, field: Field, parameters: Parameters, progress: Progress) -> Progress:
-        """One `diffeqsolve` per particle: implicit solvers need each particle's own Jacobian."""
+        """One `diffeqsolve` per particle, which serves any solver."""
 
         def solve(p: Values, y: Float[Array, " state"], span: Scalar) -> tuple[Array, Scalar]:
             # Without a floor, a particle that blows up would spend every allowed step.

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jenkf.models.base import (
     AbstractModel,
+    Blocks,
     Index,
     Outcome,
     Parameters,
@@ -135,12 +136,16 @@ class ODE(AbstractModel):
         evaluations = jnp.full(parameters.size, stop - start)
         return leg.gathered, Outcome(memory, evaluations, leg.hit_step_limit)
 
-    def block_size(self) -> int:
+    def blocks(self, memory: Trajectories) -> Blocks:
         if jax.default_backend() != "cpu":
-            return 2**17
-        # A CPU solves the linear systems of an implicit step one by one anyway, and in a block all
-        # would wait for the stiffest. An explicit solver's stages should stay in the cache.
-        return 1 if isinstance(self.integrator.solver, diffrax.AbstractImplicitSolver) else 256
+            return Blocks(2**17)
+        if self.integrator.for_ensemble(memory.y.shape[1]):
+            # The stages should stay in the cache, and all wait for the slowest in their block.
+            # Only the cost of launching kernels speaks for wide blocks.
+            return Blocks(256, in_one_kernel=40)
+        # A CPU solves the linear systems of these implicit steps one by one anyway.
+        implicit = isinstance(self.integrator.solver, diffrax.AbstractImplicitSolver)
+        return Blocks(1 if implicit else 256)
 
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         if times.ndim != 1:

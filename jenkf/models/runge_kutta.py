@@ -1,48 +1,54 @@
-"""An explicit diffrax solver, run for a block of particles at once.
+"""A diffrax Runge-Kutta solver, run for a block of particles at once.
 
 Particles lie on the last axis, so every operation is a long contiguous loop. Each has its own
-step size and error control: one that blows up fails alone. The few that need many more steps
-than the rest are taken out and finished in a narrow block, where steps are cheap.
+step size and error control: one that blows up fails alone. In a wide block, the few that need
+many more steps than the rest are taken out and finished in a narrow one, where steps are cheap.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jenkf.models.base import Parameters, Values
+from jenkf.models.base import Parameters
+from jenkf.models.stages import Field, PerParticle, Slopes, States, Step, mean_over_state
 from jenkf.numerics.weights import Scalar
-
-States = Float[Array, "state particles"]
-Slopes = Float[Array, "stages state particles"]
-PerParticle = Float[Array, " particles"]
-Field = Callable[[Values, Scalar, Float[Array, " state"]], Float[Array, " state"]]
 
 _STRAGGLERS = 8
 # Gathering the stragglers costs about as much as a few steps, so short tails are not worth it.
 _STEPS_BEFORE_GATHERING = 16
-_MOST_UNROLLED_COMPONENTS = 32
+# The share of a step by which steps are stretched if that saves one.
+_STRETCH = 0.1
 
 
 class Progress(NamedTuple):
-    """How far each particle has come through a leg. A failed one has a NaN state."""
+    """How far each particle has come through a leg.
+
+    Attributes:
+        y: The states; NaN for a particle that has failed.
+        step: The length of the next step to try.
+        remaining: The time left in the leg.
+        slopes: Those of the last step that was tried.
+    """
 
     y: States
     step: PerParticle
     remaining: PerParticle
     slopes: Slopes
 
+    @classmethod
+    def at(cls, y: States, step: PerParticle, remaining: PerParticle, stages: int) -> "Progress":
+        """Before any step."""
+        return cls(y, step, remaining, jnp.zeros((stages, *y.shape), y.dtype))
+
 
 class RungeKutta(NamedTuple):
-    """An embedded explicit Runge-Kutta method and its tolerances."""
+    """An embedded Runge-Kutta method, explicit or diagonally implicit, and its tolerances."""
 
-    solver: diffrax.AbstractERK
+    solver: diffrax.AbstractERK | diffrax.AbstractESDIRK
     rtol: float
     atol: float
     max_steps: int
@@ -54,8 +60,13 @@ class RungeKutta(NamedTuple):
 
     @property
     def num_stages(self) -> int:
-        """The number of evaluations of the field in one step."""
+        """The number of slopes in one step."""
         return self.tableau.num_stages
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether it is. Only then can a step be interpolated to the solver's accuracy."""
+        return isinstance(self.solver, diffrax.AbstractERK)
 
     def integrate(
         self,
@@ -77,7 +88,7 @@ class RungeKutta(NamedTuple):
         ) -> tuple[Progress, Int[Array, ""]]:
             def unfinished(loop: tuple[Progress, Array]) -> Array:
                 progress, taken = loop
-                active = jnp.sum(progress.remaining > 0)
+                active = jnp.sum(progress.remaining > 0, dtype=jnp.int32)
                 few = jnp.where(taken < _STEPS_BEFORE_GATHERING, 0, leave)
                 return (active > few) & (taken < limit)
 
@@ -86,16 +97,15 @@ class RungeKutta(NamedTuple):
 
             return lax.while_loop(unfinished, step, (progress, taken))
 
-        if parameters.size < 8 * _STRAGGLERS:
+        if parameters.size < 16 * _STRAGGLERS:
             return run(parameters, progress, jnp.array(0), 0)[0]
         progress, taken = run(parameters, progress, jnp.array(0), _STRAGGLERS)
 
         def finish_stragglers(own: tuple[States, PerParticle, PerParticle]) -> tuple:
             _, slow = lax.top_k(lax.stop_gradient(own[2] > 0).astype(jnp.float32), _STRAGGLERS)
             few = parameters._replace(free=jax.tree.map(lambda x: x[slow], parameters.free))
-            slopes = jnp.zeros((*progress.slopes.shape[:2], _STRAGGLERS), progress.slopes.dtype)
             y, step, remaining = (x[..., slow] for x in own)
-            done, _ = run(few, Progress(y, step, remaining, slopes), taken, 0)
+            done, _ = run(few, Progress.at(y, step, remaining, self.num_stages), taken, 0)
             return tuple(x.at[..., slow].set(new) for x, new in zip(own, done[:3], strict=True))
 
         needed = jnp.any(progress.remaining > 0) & (taken < limit)
@@ -119,29 +129,33 @@ class RungeKutta(NamedTuple):
         span: Scalar,
         together: Bool[Array, ""],
     ) -> Progress:
-        y, proposed, remaining, _ = progress
-        tableau = self.tableau
-        precision = jnp.finfo(y.dtype)
-        size = jnp.where(together, remaining, jnp.minimum(proposed, remaining))
-        elapsed = span - remaining
-        slopes = self._slopes(field, parameters, progress, elapsed, size)
-
-        y_new = _combine(y, size, tableau.b_sol, slopes)
+        y, proposed, remaining = progress[:3]
+        precision, active = jnp.finfo(y.dtype), remaining > 0
+        # Equal steps to the end of the leg are refused less often than long ones and a stub.
+        count = jnp.maximum(jnp.ceil(remaining / proposed - _STRETCH), 1.0)
+        size = jnp.where(together, remaining, remaining / count)
+        step = Step(self.tableau, field, parameters, span - remaining, y, size)
         rtol = max(self.rtol, 4 * float(precision.eps))
+        if self.is_explicit:
+            slopes, solved = step.explicit(progress.slopes), jnp.ones_like(active)
+        else:
+            slopes, solved = step.implicit(progress.slopes, self.atol + rtol * jnp.abs(y), active)
+
+        y_new = step.combine(y, self.tableau.b_sol, slopes)
         tolerance = self.atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y_new))
         # Adding 0 * y_new makes an overflow count as an error.
-        scaled = _combine(0 * y_new, size, tableau.b_error, slopes) / tolerance
-        error = lax.stop_gradient(_mean_over_state(scaled**2))
-        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        scaled = step.combine(0 * y_new, self.tableau.b_error, slopes) / tolerance
+        error = lax.stop_gradient(mean_over_state(scaled**2))
+        error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf)
 
-        active = remaining > 0
         accurate = error <= 1
         exponent = -0.5 / cast(int, self.solver.error_order(None))
         growth = 0.9 * jnp.exp(exponent * jnp.log(error.astype(jnp.float32)))
         resized = size * jnp.clip(growth, 0.2, 10.0).astype(y.dtype)
         # A step cut short by the end of the leg says little about the next one.
-        resized = jnp.where(accurate & (size < proposed), jnp.maximum(resized, proposed), resized)
-        stuck = active & ~accurate & (resized < precision.eps * (elapsed + 1e-6 * span))
+        cut_short = accurate & (size < proposed / 2)
+        resized = jnp.where(cut_short, jnp.maximum(resized, proposed), resized)
+        stuck = active & ~accurate & (resized < precision.eps * (step.t + 1e-6 * span))
         accept = active & accurate & (~together | jnp.all(accurate | ~active))
         return Progress(
             y=jnp.where(stuck[None, :], jnp.nan, jnp.where(accept[None, :], y_new, y)),
@@ -149,44 +163,3 @@ class RungeKutta(NamedTuple):
             remaining=jnp.where(stuck, 0.0, jnp.where(accept, remaining - size, remaining)),
             slopes=slopes,
         )
-
-    def _slopes(
-        self,
-        field: Field,
-        parameters: Parameters,
-        progress: Progress,
-        elapsed: PerParticle,
-        size: PerParticle,
-    ) -> Slopes:
-        """All stages of one step, in a loop, so that the field is compiled only once."""
-        tableau = self.tableau
-        nodes = jnp.asarray(np.append(tableau.c1, tableau.c), size.dtype)
-        inputs = [
-            partial(_combine, progress.y, size, row) for row in [np.zeros(0), *tableau.a_lower]
-        ]
-        # A field is mostly a stack of scalar formulas. Taking the stack apart again lets XLA
-        # drop it and write each component with one vectorised loop.
-        pieces = len(progress.y) if len(progress.y) <= _MOST_UNROLLED_COMPONENTS else 1
-
-        def stage(index: Int[Array, ""], slopes: Slopes) -> Slopes:
-            t, y = elapsed + nodes[index] * size, lax.switch(index, inputs, slopes)
-            parts = parameters.map(lambda *args: jnp.split(field(*args), pieces), t, y, axis=-1)
-            for component, part in enumerate(parts):
-                corner = (index, component, 0)
-                slopes = lax.dynamic_update_slice(
-                    slopes, part[None], corner, allow_negative_indices=False
-                )
-            return slopes
-
-        return lax.fori_loop(0, self.num_stages, stage, progress.slopes)
-
-
-def _combine(y: States, size: PerParticle, weights: np.ndarray, slopes: Slopes) -> States:
-    terms = [float(weight) * slopes[i] for i, weight in enumerate(weights) if weight]
-    return y + size[None, :] * sum(terms[1:], terms[0]) if terms else y
-
-
-def _mean_over_state(values: States) -> PerParticle:
-    if len(values) > _MOST_UNROLLED_COMPONENTS:
-        return jnp.mean(values, axis=0)
-    return sum(values[1:], values[0]) / len(values)

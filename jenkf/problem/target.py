@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jenkf.arguments import check_integer
 from jenkf.data import Observations
-from jenkf.models.base import AbstractModel, Index, Memory, Schedule
+from jenkf.models.base import AbstractModel, Index, Memory, Outcome, Parameters, Schedule
 from jenkf.numerics.gaussian import Points
 from jenkf.numerics.weights import discard_invalid
 from jenkf.problem.blocks import AXIS, map_blocks
@@ -23,6 +24,8 @@ from jenkf.problem.prior import Prior
 from jenkf.problem.problem import Problem, check_arguments
 
 Mask = Bool[Array, " particles"]
+Scores = tuple[PerParticle, PerParticle, Residuals]
+"""The log likelihood of the old rows, that of the new ones, and their residuals."""
 
 
 class Target(eqx.Module):
@@ -146,41 +149,23 @@ class Target(eqx.Module):
         window: int,
         alive: Mask | None,
     ) -> Evaluation:
-        def run_block(block: tuple[Points, Memory | None]) -> Any:
-            position, memory = block
-            parameters = self.prior.parameters(position)
+        parameters = self.prior.parameters(position)
+        memory = self.start(position) if memory is None else memory
 
-            def visit(
-                gathered: tuple[PerParticle, PerParticle, Residuals],
-                index: Index,
-                predictions: Array,
-            ) -> tuple[PerParticle, PerParticle, Residuals]:
-                old, new, kept = gathered
-                sd = None if self.sd is None else self.sd[index]
-                row = Row(self.schedule.times[index], self.values[index], sd)
-                found = parameters.map(lambda p, g: self.noise.compare(row, g, p), predictions)
-                score, deviation, variance = found
-                if kept.variance is None:
-                    deviation *= jax.lax.rsqrt(variance[:1])
-                # Old rows land in the first slot, which the first new row then overwrites.
-                slot = jnp.maximum(index - split, 0)
-                kept = Residuals(*map(partial(_store, slot), kept, (deviation, variance, score)))
-                is_new = index >= split
-                return (
-                    jnp.where(is_new, old, old + score),
-                    jnp.where(is_new, new + score, new),
-                    kept,
-                )
-
-            zero = jnp.zeros(len(position))
-            gathered = (zero, zero, self.empty_residuals(len(position), window))
-            memory = self.start(position) if memory is None else memory
-            return self.model.walk(
-                parameters, memory, self.schedule, (start, stop), visit, gathered
+        def run_block(block: tuple[dict[str, Array], Memory]) -> tuple[Scores, Outcome]:
+            own = parameters._replace(free=block[0])
+            # Particles lie on the last axis meanwhile, where loops over them are contiguous.
+            residuals = _move_axis(self.empty_residuals(own.size, window), 0, -1)
+            scores = (jnp.zeros(own.size), jnp.zeros(own.size), residuals)
+            visit = partial(self._score, own, split)
+            scores, outcome = self.model.walk(
+                own, block[1], self.schedule, (start, stop), visit, scores
             )
+            return _move_axis(scores, -1, 0), outcome
 
-        blocks = map_blocks(run_block, (position, memory), self.model.block_size(), self.mesh)
-        (old, new, residuals), outcome = blocks
+        (old, new, residuals), outcome = map_blocks(
+            run_block, (parameters.free, memory), self.model.blocks(memory), self.mesh
+        )
         counted = jnp.ones(len(position), bool) if alive is None else alive
         failed = ~(old + new < jnp.inf)
         tally = Tally.of_pass(
@@ -189,6 +174,23 @@ class Target(eqx.Module):
         return Evaluation(
             discard_invalid(old), discard_invalid(new), residuals, outcome.memory, tally
         )
+
+    def _score(
+        self, parameters: Parameters, split: Index, scores: Scores, index: Index, predictions: Array
+    ) -> Scores:
+        """Add one row to the old or to the new rows' scores."""
+        old, new, kept = scores
+        sd = None if self.sd is None else self.sd[index]
+        row = Row(self.schedule.times[index], self.values[index], sd)
+        score, deviation, variance = parameters.map(
+            lambda p, g: self.noise.compare(row, g, p), jnp.moveaxis(predictions, 0, -1), axis=-1
+        )
+        if kept.variance is None:
+            deviation *= lax.rsqrt(variance[:, :1])
+        # Old rows land in the first slot, which the first new row then overwrites.
+        slot, is_new = jnp.maximum(index - split, 0), index >= split
+        kept = Residuals(*map(partial(_store, slot), kept, (deviation, variance, score)))
+        return jnp.where(is_new, old, old + score), jnp.where(is_new, new + score, new), kept
 
     def empty_residuals(self, size: int, window: int) -> Residuals:
         """Room for the residuals of `window` rows."""
@@ -203,4 +205,8 @@ class Target(eqx.Module):
 def _store(slot: Index, kept: Array | None, value: Array) -> Any:
     if kept is None:
         return None
-    return value[:, None] if kept.shape[1] == 1 else kept.at[:, slot].set(value)
+    return value[None] if len(kept) == 1 else lax.dynamic_update_index_in_dim(kept, value, slot, 0)
+
+
+def _move_axis(tree: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jenkf.arguments import as_key, key_words
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
 from jenkf.models import AbstractModel, BlackBox
-from jenkf.models.base import Parameters, Schedule
+from jenkf.models.base import Index, Memory, Parameters, Schedule
 from jenkf.problem import AbstractNoise, Problem
 from jenkf.problem.blocks import map_blocks
 from jenkf.problem.noise import Row
@@ -155,18 +156,21 @@ def _one_draw(problem: Problem, p: Mapping[str, Any]) -> Draws:
 def _walk(
     prior: Prior, row_shape: tuple[int, ...], model: AbstractModel, free: Draws, schedule: Schedule
 ) -> Float[Array, "draws capacity ..."]:
-    def on_block(free: dict[str, Array]) -> Array:
-        parameters, capacity = Parameters(free, prior.fixed), len(schedule.times)
+    capacity = len(schedule.times)
+    memory = model.start(Parameters(free, prior.fixed), (capacity, *row_shape))
+
+    def keep(kept: Array, row: Index, predicted: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(kept, predicted.astype(kept.dtype), row, 0)
+
+    def on_block(block: tuple[dict[str, Array], Memory]) -> Array:
+        parameters = Parameters(block[0], prior.fixed)
         example = parameters.map(lambda p: model.example(schedule.times[0], p, row_shape))
         kept = jnp.zeros((capacity, *example.shape))
-        memory = model.start(parameters, (capacity, *row_shape))
         rows = (jnp.zeros_like(schedule.length), schedule.length)
-        kept, _ = model.walk(
-            parameters, memory, schedule, rows, lambda k, i, g: k.at[i].set(g), kept
-        )
+        kept, _ = model.walk(parameters, block[1], schedule, rows, keep, kept)
         return jnp.swapaxes(kept, 0, 1)
 
-    return map_blocks(on_block, free, model.block_size(), None)
+    return map_blocks(on_block, (free, memory), model.blocks(memory), None)
 
 
 @bounded_jit(0)

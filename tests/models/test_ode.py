@@ -44,7 +44,9 @@ def robertson(t, y, k):
         ("Bosh3", 5, 1e-3),
         ("Heun", 5, 1e-3),
         ("Euler", 5, 2e-2),
-        ("Kvaerno5", 5, 2e-4),
+        ("Kvaerno5", 263, 2e-4),
+        ("Kvaerno3", 5, 1e-3),
+        ("ImplicitEuler", 2, 2e-2),
     ],
 )
 def test_dense_and_sparse_rows_match_scipy(solver, count, tolerance):
@@ -77,9 +79,10 @@ def test_forms_of_the_initial_state(y0, flat):
     np.testing.assert_allclose(found, np.array(flat) / np.e, rtol=1e-5)
 
 
-def test_a_particle_that_blows_up_fails_alone():
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["Tsit5", "Kvaerno5"])
+def test_a_particle_that_blows_up_fails_alone(solver):
     ks, times = np.linspace(-1, 1, 70), np.array([0.5, 1.5, 3.1])
-    found = solve(jenkf.ODE(lambda t, y, p: p["k"] * y**2, 1.0), ks, times)
+    found = solve(jenkf.ODE(lambda t, y, p: p["k"] * y**2, 1.0, solver=solver), ks, times)
     left = 1 - np.outer(ks, times)
     np.testing.assert_allclose(found, np.where(left > 0, 1 / left, np.nan), rtol=1e-3)
 
@@ -99,6 +102,34 @@ def test_a_stiff_system_is_solved_by_an_implicit_solver():
         robertson, (0, 1e4), [1, 0, 0], "LSODA", times, args=(1,), rtol=1e-10, atol=1e-14
     )
     np.testing.assert_allclose(solve(model, [1], times)[0], exact.y.T, rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["Kvaerno3", "Kvaerno4", "Kvaerno5"])
+def test_stiffness_that_spans_ten_decades_within_a_block(solver):
+    """The state relaxes to cos(t) at the rate k. At the start, a root has an infinite slope."""
+
+    def field(t, y, p):
+        return [-p["k"] * (y[0] - jnp.cos(t)) - jnp.sin(t), 1 + 0 * jnp.sqrt(y[1])]
+
+    ks, times = np.logspace(-2, 8, 50), np.array([0.01, 1.0, 7.0])
+    found = solve(jenkf.ODE(field, [3.0, 0.0], solver=getattr(diffrax, solver)()), ks, times)
+    exact = np.cos(times) + 2 * np.exp(-np.outer(ks, times))
+    np.testing.assert_allclose(found[..., 0], exact, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["Tsit5", "Kvaerno5"])
+def test_a_field_that_cannot_be_one_kernel_is_solved_in_wide_blocks(solver):
+    """The solve of a linear system rules one kernel out. Three particles are stragglers."""
+    mass = np.array([[2.0, 1.0], [1.0, 2.0]])
+    ks, times = np.linspace(0.5, 2, 263), np.array([0.5, 3.0])
+    ks[[0, 140, -1]] = 300
+
+    def field(t, y, p):
+        return jnp.linalg.solve(p["k"] * mass, -(p["k"] ** 2) * y)
+
+    found = solve(jenkf.ODE(field, [1.0, 0.0], solver=getattr(diffrax, solver)()), ks, times)
+    slow, fast = np.exp(-np.outer(ks, times) / 3), np.exp(-np.outer(ks, times))
+    np.testing.assert_allclose(found, np.stack([slow + fast, slow - fast], -1) / 2, atol=1e-5)
 
 
 def test_a_stiff_system_under_the_default_solver_names_the_step_limit():

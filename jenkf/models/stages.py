@@ -1,0 +1,174 @@
+"""The stages of one Runge-Kutta step, for a block of particles that lie on the last axis.
+
+Stages run in a loop, so that the field is compiled only once.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jenkf.models.base import Parameters, Values
+from jenkf.numerics.weights import Scalar
+
+States = Float[Array, "state particles"]
+Slopes = Float[Array, "stages state particles"]
+Matrices = Float[Array, "state state particles"]
+PerParticle = Float[Array, " particles"]
+Mask = Bool[Array, " particles"]
+Field = Callable[[Values, Scalar, Float[Array, " state"]], Float[Array, " state"]]
+
+MOST_UNROLLED_COMPONENTS = 32
+
+_MOST_NEWTON_ITERATIONS = 8
+# The last correction to a stage, as a share of the error that is allowed in the step.
+_NEWTON_TOLERANCE = 0.1
+
+
+class Step(NamedTuple):
+    """A step of length `size` from the states `y` at time `t`."""
+
+    tableau: diffrax.ButcherTableau
+    field: Field
+    parameters: Parameters
+    t: PerParticle
+    y: States
+    size: PerParticle
+
+    def combine(self, start: States, weights: np.ndarray, slopes: Slopes) -> States:
+        """`start` plus the step's length times a weighted sum of the slopes."""
+        terms = [float(weight) * slopes[i] for i, weight in enumerate(weights) if weight]
+        return start + self.size[None, :] * sum(terms[1:], terms[0]) if terms else start
+
+    def explicit(self, slopes: Slopes) -> Slopes:
+        """The slopes of an explicit method, written over the given ones."""
+
+        def stage(index: Int[Array, ""], slopes: Slopes) -> Slopes:
+            return self._store(slopes, index, self._time(index), self._known(index, slopes))
+
+        return lax.fori_loop(jnp.int32(0), self.tableau.num_stages, stage, slopes)
+
+    def implicit(self, slopes: Slopes, tolerance: States, active: Mask) -> tuple[Slopes, Mask]:
+        """The slopes of a singly diagonally implicit method whose first stage is explicit.
+
+        A stage solves `slope = field(known + diagonal * slope)` by Newton's method, with the
+        Jacobian from the start of the step. Also gives the particles for which all converged.
+        """
+        assert self.tableau.a_diagonal is not None
+        diagonal = float(self.tableau.a_diagonal[-1]) * self.size
+        inverse = _invert(_identity(len(self.y)) - diagonal[None, None, :] * self._jacobian())
+        scale = diagonal[None, :] / tolerance
+
+        def stage(index: Int[Array, ""], loop: tuple[Slopes, Mask]) -> tuple[Slopes, Mask]:
+            slopes, hopeful = loop
+            t, known = self._time(index), self._known(index, slopes)
+
+            def correct(newton: tuple) -> tuple:
+                count, slope, last, busy, scratch = newton
+                scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
+                change = _apply(inverse, scratch[0] - slope)
+                norm = jnp.where(busy, mean_over_state((scale * change) ** 2), last)
+                slope = jnp.where(busy[None, :], slope + change, slope)
+                return (
+                    count + 1,
+                    slope,
+                    norm,
+                    (norm > _NEWTON_TOLERANCE**2) & (norm < last),
+                    scratch,
+                )
+
+            _, slope, norm, _, _ = lax.while_loop(
+                lambda newton: (newton[0] < _MOST_NEWTON_ITERATIONS) & jnp.any(newton[3]),
+                correct,
+                (0, self._guess(index, slopes), jnp.full_like(t, jnp.inf), hopeful, known[None]),
+            )
+            slopes = lax.dynamic_update_index_in_dim(slopes, slope, index, 0)
+            return slopes, hopeful & (norm <= _NEWTON_TOLERANCE**2)
+
+        slopes = self._store(slopes, jnp.int32(0), self.t, self.y)
+        return lax.fori_loop(jnp.int32(1), jnp.int32(len(slopes)), stage, (slopes, active))
+
+    def _time(self, index: Int[Array, ""]) -> PerParticle:
+        nodes = jnp.asarray(np.append(self.tableau.c1, self.tableau.c), self.size.dtype)
+        return self.t + nodes[index] * self.size
+
+    def _known(self, index: Int[Array, ""], slopes: Slopes) -> States:
+        """The part of a stage's state that the earlier stages give."""
+        rows = [np.zeros(0), *self.tableau.a_lower]
+        return lax.switch(index, [partial(self.combine, self.y, row) for row in rows], slopes)
+
+    def _guess(self, index: Int[Array, ""], slopes: Slopes) -> States:
+        assert self.tableau.a_predictor is not None
+        weights = np.zeros((len(slopes), len(slopes) - 1))
+        for stage, row in enumerate(self.tableau.a_predictor, start=1):
+            weights[stage, :stage] = row
+        own = jnp.asarray(weights, slopes.dtype)[index]
+        # Later slopes are left over from the last step, and may be NaN.
+        terms = [jnp.where(i < index, own[i] * slopes[i], 0.0) for i in range(len(own))]
+        return sum(terms[1:], terms[0])
+
+    def _store(self, slopes: Slopes, index: Int[Array, ""], t: PerParticle, y: States) -> Slopes:
+        """Set `slopes[index]` to the field at `y`."""
+        # A field is mostly a stack of scalar formulas. Taking the stack apart again lets XLA
+        # drop it and write each component with one vectorised loop.
+        pieces = len(y) if len(y) <= MOST_UNROLLED_COMPONENTS else 1
+        parts = self.parameters.map(lambda *at: jnp.split(self.field(*at), pieces), t, y, axis=-1)
+        for component, part in enumerate(parts):
+            corner = (index, np.int32(component), np.int32(0))
+            slopes = lax.dynamic_update_slice(
+                slopes, part[None], corner, allow_negative_indices=False
+            )
+        return slopes
+
+    def _jacobian(self) -> Matrices:
+        def column(index: Int[Array, ""], columns: Matrices) -> Matrices:
+            direction = (jnp.arange(len(self.y), dtype=index.dtype) == index).astype(self.y.dtype)
+
+            def derivative(p: Values, t: Scalar, y: Float[Array, " state"]) -> Array:
+                return jax.jvp(partial(self.field, p, t), (y,), (direction,))[1]
+
+            return self._replace(field=derivative)._store(columns, index, self.t, self.y)
+
+        empty = jnp.zeros((len(self.y), *self.y.shape), self.y.dtype)
+        columns = lax.fori_loop(jnp.int32(0), jnp.int32(len(self.y)), column, empty)
+        # It only steers Newton's method, so the slope of a root at 0 may be left out.
+        return lax.stop_gradient(jnp.where(jnp.isfinite(columns), columns, 0.0))
+
+
+def mean_over_state(values: States) -> PerParticle:
+    """Each particle's mean."""
+    if len(values) > MOST_UNROLLED_COMPONENTS:
+        return jnp.mean(values, axis=0)
+    return sum(values[1:], values[0]) / len(values)
+
+
+def _identity(size: int) -> Bool[Array, "state state 1"]:
+    return jnp.eye(size, dtype=bool)[:, :, None]
+
+
+def _apply(columns: Matrices, vectors: States) -> States:
+    terms = [columns[i] * vectors[i][None, :] for i in range(len(vectors))]
+    return sum(terms[1:], terms[0])
+
+
+def _invert(matrices: Matrices) -> Matrices:
+    """Gauss-Jordan elimination, for all particles at once.
+
+    It does not pivot. A poor inverse only stops Newton's method from converging, and the step is
+    then retried shorter, where the matrix is nearer the identity.
+    """
+
+    def eliminate(index: Int[Array, ""], matrices: Matrices) -> Matrices:
+        here = (jnp.arange(len(matrices), dtype=index.dtype) == index)[:, None]
+        row, column = matrices[index], matrices[:, index]
+        row = jnp.where(here, 1.0, row) / row[index][None, :]
+        rest = jnp.where(here[None], 0.0, matrices) - column[:, None, :] * row[None, :, :]
+        return jnp.where(here[:, None], row[None], rest)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrices)), eliminate, matrices)
