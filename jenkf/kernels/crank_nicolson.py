@@ -17,14 +17,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import erfinv, logsumexp
+from jax.scipy.special import erfinv
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jenkf.numerics import halves, mixture
-from jenkf.numerics.gaussian import Normal, Points, squared_norms
-from jenkf.numerics.mixture import Count, Mixture
+from jenkf.numerics.gaussian import Normal, Points, sum_rows
+from jenkf.numerics.mixture import Columns, Count, Mixture
 from jenkf.numerics.sobol import even_uniforms
-from jenkf.numerics.weights import Scalar, normalise
+from jenkf.numerics.weights import Scalar
 from jenkf.problem.evaluation import PerParticle
 
 _SIZES = (1, 3)
@@ -42,25 +42,20 @@ class Proposal(NamedTuple):
         log_ratio: The log of the backward over the forward proposal density.
         log_uniform: The uniform draws to accept against.
         log_density: The mixture's at the new position, or `+inf` where no draw was made.
+        log_density_before: The mixture's at the old position.
     """
 
     position: Points
     log_ratio: PerParticle
     log_uniform: PerParticle
     log_density: PerParticle
+    log_density_before: PerParticle
 
     @classmethod
     def certain(cls, position: Points, log_volume: PerParticle) -> "Proposal":
         """A deterministic map, with the log determinant of its Jacobian."""
-        return cls(position, log_volume, jnp.zeros_like(log_volume), jnp.zeros_like(log_volume))
-
-    def normaliser(self, log_target: PerParticle) -> tuple[Scalar, Scalar]:
-        """For independent draws: the target's log integral by importance sampling, and its ESS."""
-        log_weights, log_sum = normalise(log_target - self.log_density)
-        drawn = jnp.sum(self.log_density < jnp.inf, dtype=log_sum.dtype)
-        return log_sum - jnp.log(drawn), jnp.nan_to_num(
-            1 / jnp.sum(jnp.exp(2 * log_weights)), posinf=0.0
-        )
+        zero = jnp.zeros_like(log_volume)
+        return cls(position, log_volume, zero, zero, zero)
 
 
 class Reference(NamedTuple):
@@ -78,23 +73,24 @@ class Reference(NamedTuple):
         return cls(Normal(jnp.zeros(dim), jnp.eye(dim), jnp.eye(dim)), mixtures, jnp.int32(1))
 
     @classmethod
-    def fit(cls, position: Points, log_target: PerParticle, most: int) -> "Reference":
-        """Fit one component to equally weighted particles, and more if one fits badly."""
+    def fit(cls, position: Points, log_target: PerParticle, most: int, least: Count) -> "Reference":
+        """Fit `least` components to equally weighted particles, and more if those fit badly."""
         size, dim = position.shape
         sizes = _sizes(size, dim, most)
         stride = halves.fitting_stride(size, dim)
         points, log_target = position[::stride], halves.split(log_target[::stride])
         frame = Normal.fit(points, jnp.full(len(points), 1 / len(points)))
-        whitened = halves.split(frame.whiten(points))
+        whitened = _whitened_halves(frame, points)
+
+        first = jnp.sum(jnp.asarray(sizes, jnp.int32) < least, dtype=jnp.int32)
 
         def attempt(search: tuple[Count, Reference, Scalar, Scalar]) -> tuple:
             index, best, best_score, _ = search
             count = jnp.asarray(sizes, jnp.int32)[index]
             fits = halves.swap(jax.vmap(lambda u: mixture.fit(u, count, sizes[-1]))(whitened))
-            terms = jax.vmap(lambda fit, u: fit.log_terms(u, count))(fits, whitened)
-            log_fit = logsumexp(terms, axis=1)
+            log_fit = jax.vmap(lambda fit, u: fit.score(u, count)[0])(fits, whitened)
             score = jnp.mean(log_fit)
-            better = (index == 0) | (score > best_score + _WORTHWHILE)
+            better = (index == first) | (score > best_score + _WORTHWHILE)
             found = (cls(frame, fits, count), score)
             kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), found, (best, best_score))
             return index + 1, *kept, jnp.std(log_target - log_fit)
@@ -102,28 +98,32 @@ class Reference(NamedTuple):
         def unsatisfied(search: tuple[Count, Reference, Scalar, Scalar]) -> Bool[Array, ""]:
             return (search[0] < len(sizes)) & (search[3] > _POOR_FIT)
 
-        start = (jnp.int32(0), cls.empty(size, dim, most), jnp.zeros(()), jnp.full((), jnp.inf))
+        start = (first, cls.empty(size, dim, most), jnp.zeros(()), jnp.full((), jnp.inf))
         return lax.while_loop(unsatisfied, attempt, start)[1]
 
     def propose(self, key: PRNGKeyArray, position: Points, step: Scalar) -> Proposal:
         """One proposal for each particle."""
         size, dim = position.shape
-        whitened = halves.split(self.frame.whiten(position))
-        draws = even_uniforms(key, 2, dim + 6, whitened.shape[1], shuffle=True)
+        whitened = _whitened_halves(self.frame, position)
+        draws = even_uniforms(key, 2, dim + 6, whitened.shape[2], shuffle=True)
         normals, uniforms = 2**0.5 * erfinv(2 * draws[:, : dim + 1] - 1), draws[:, dim + 1 :]
 
-        def on_half(fit: Mixture, u: Points, normals: Array, uniforms: Array) -> tuple[Array, ...]:
+        def on_half(fit: Mixture, u: Columns, normals: Array, uniforms: Array) -> tuple[Array, ...]:
             return _propose(fit, self.size, u, step, normals, uniforms)
 
-        moved, log_ratio, log_density = jax.vmap(on_half)(
-            self.mixtures, whitened, normals, uniforms[:, 1:]
-        )
+        moved, *densities = jax.vmap(on_half)(self.mixtures, whitened, normals, uniforms[:, 1:])
+        before, after = (halves.join(x, size) - self.frame.log_volume() for x in densities)
         return Proposal(
-            self.frame.colour(halves.join(moved, size)),
-            halves.join(log_ratio, size),
-            halves.join(jnp.log(uniforms[:, 0]), size),
-            halves.join(log_density, size) - self.frame.log_volume(),
+            position=self.frame.colour(halves.join(moved.mT, size)),
+            log_ratio=before - after,
+            log_uniform=halves.join(jnp.log(uniforms[:, 0]), size),
+            log_density=after,
+            log_density_before=before,
         )
+
+
+def _whitened_halves(frame: Normal, points: Points) -> Float[Array, "2 dim half"]:
+    return halves.split(frame.whiten(points)).mT
 
 
 def _sizes(num_particles: int, dim: int, most: int) -> tuple[int, ...]:
@@ -135,39 +135,36 @@ def _sizes(num_particles: int, dim: int, most: int) -> tuple[int, ...]:
 def _propose(
     fit: Mixture,
     size: Count,
-    points: Points,
+    points: Columns,
     step: Scalar,
     normals: Float[Array, "dim+1 half"],
     uniforms: Float[Array, "4 half"],
-) -> tuple[Points, PerParticle, PerParticle]:
-    dim = points.shape[1]
+) -> tuple[Columns, PerParticle, PerParticle]:
+    dim = len(points)
     dof = mixture.degrees_of_freedom(dim)
-    terms = fit.log_terms(points, size)
-    log_before = logsumexp(terms, axis=0)
-    source = _choose(jnp.exp(terms - log_before[None, :]), uniforms[0], size)
+    log_before, shares = fit.score(points, size)
+    source = _choose(shares, uniforms[0], size)
     fresh = _choose(jnp.exp(fit.log_shares)[:, None], uniforms[1], size)
     destination = jnp.where(uniforms[2] < step**2, fresh, source)
 
-    def by_component(labels: Int[Array, " half"], convert: Callable, points: Points) -> Points:
-        def fill(index: Count, result: Points) -> Points:
-            converted = convert(fit.component(index), points)
-            return jnp.where((labels == index)[:, None], converted, result)
+    def by_component(
+        labels: Int[Array, " half"], convert: Callable, points: Columns, count: Count
+    ) -> Columns:
+        def fill(index: Count, result: Columns) -> Columns:
+            return jnp.where((labels == index)[None, :], convert(index, points), result)
 
-        return lax.fori_loop(0, size, fill, points)
+        return lax.fori_loop(0, count, fill, jnp.zeros_like(points))
 
-    standard = by_component(source, Normal.whiten, points)
-    # A full step forgets the old scale too, so that it is a draw from the mixture itself.
-    remembers = step < 1
-    gamma, drawn = _gamma((dof + remembers.astype(step.dtype) * dim) / 2, normals[dim], uniforms[3])
-    scale = jnp.sqrt((dof + remembers * squared_norms(standard)) / (2 * gamma))
-    standard = jnp.sqrt(1 - step**2) * standard + (step * scale)[:, None] * normals[:dim].T
-    moved = by_component(destination, Normal.colour, standard)
-    log_after = logsumexp(fit.log_terms(moved, size), axis=0)
-    return (
-        moved,
-        jnp.where(drawn, log_before - log_after, -jnp.inf),
-        jnp.where(drawn, log_after, jnp.inf),
-    )
+    # A full step forgets the old place and scale, so that it is a draw from the mixture itself.
+    remembers = (step < 1).astype(size.dtype)
+    standard = by_component(source, fit.whiten, points, size * remembers)
+    shape = (dof + remembers.astype(step.dtype) * dim) / 2
+    gamma, drawn = _gamma(shape, normals[dim], uniforms[3])
+    scale = jnp.sqrt((dof + sum_rows(standard**2)) / (2 * gamma))
+    standard = jnp.sqrt(1 - step**2) * standard + (step * scale)[None, :] * normals[:dim]
+    moved = by_component(destination, fit.colour, standard, size)
+    log_after, _ = fit.score(moved, size)
+    return moved, log_before, jnp.where(drawn, log_after, jnp.inf)
 
 
 def _choose(

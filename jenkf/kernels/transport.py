@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 
 from jenkf.kernels.residuals import num_columns, standardise
 from jenkf.numerics import halves
-from jenkf.numerics.gaussian import Normal, Points
+from jenkf.numerics.gaussian import Normal, Points, sum_rows
 from jenkf.numerics.weights import LogWeights, Scalar
 from jenkf.problem.evaluation import PerParticle, Residuals
 
@@ -173,8 +173,7 @@ class Anchor(NamedTuple):
 
 
 def _values(quadratic: Quadratic, design: Design) -> Half:
-    terms = design * (quadratic @ design)
-    return jnp.full(len(terms), -0.5, terms.dtype) @ terms
+    return -sum_rows(design * (quadratic @ design)) / 2
 
 
 def _centred(values: Half, weights: Half) -> Half:
@@ -202,4 +201,5 @@ def _fit_quadratic(design: Design, weights: Half, log_density: Half) -> Quadrati
     residual = _centred(log_density - _values(standard, design), weights)
     start = (standard, residual, jnp.zeros_like(standard), jnp.ones(()))
     fitted, residual, _, _ = lax.fori_loop(0, _GRADIENT_STEPS, descend, start)
-    return jnp.where(weights @ residual**2 < _NEARLY_QUADRATIC, fitted, standard)
+    concave = jnp.isfinite(lax.linalg.cholesky(fitted[1:, 1:], symmetrize_input=False)[-1, -1])
+    return jnp.where(concave & (weights @ residual**2 < _NEARLY_QUADRATIC), fitted, standard)

@@ -45,7 +45,8 @@ class Normal(NamedTuple):
         """The mean and covariance under weights that sum to 1. Never singular."""
         mean, root = anomalies(points, weights)
         info = jnp.finfo(points.dtype)
-        floor = 2 * info.eps * (jnp.abs(mean) + jnp.linalg.norm(root, axis=0)) + info.tiny**0.4
+        spread = jnp.sqrt(jnp.ones_like(weights) @ root**2)  # On a CPU, far faster than a sum.
+        floor = 2 * info.eps * (jnp.abs(mean) + spread) + info.tiny**0.4
         return cls.centred(root.T, jnp.diag(floor))._replace(mean=mean)
 
     def whiten(self, points: Points) -> Points:
@@ -65,18 +66,17 @@ class Normal(NamedTuple):
         return standard_log_density(self.whiten(points)) - self.log_volume()
 
 
-def squared_norms(points: Points) -> Float[Array, " particles"]:
-    """Each point's squared length."""
-    dim = points.shape[1]
-    if dim > _MOST_UNROLLED:
-        return jnp.sum(points**2, axis=1)
-    # On a CPU, XLA's reduction over a short last axis is many times slower than plain additions.
-    return sum((points[:, i] ** 2 for i in range(1, dim)), points[:, 0] ** 2)
+def sum_rows(values: Float[Array, "rows particles"]) -> Float[Array, " particles"]:
+    """The sum over the first axis."""
+    if len(values) > _MOST_UNROLLED:
+        return jnp.sum(values, axis=0)
+    # On a CPU, XLA's reduction over a short axis is many times slower than plain additions.
+    return sum(values[1:], values[0])
 
 
 def standard_log_density(points: Points) -> Float[Array, " particles"]:
     """The log density of N(0, I)."""
-    return -0.5 * (squared_norms(points) + points.shape[-1] * math.log(2 * math.pi))
+    return -0.5 * (sum_rows(points.T**2) + points.shape[-1] * math.log(2 * math.pi))
 
 
 def anomalies(

@@ -1,29 +1,36 @@
 """Mixtures of Student-t components, fitted by expectation maximisation (EM).
 
 Arrays have room for a fixed number of components, and loops stop at the number in use, so a
-mixture of one costs what a single component costs. Points are expected roughly whitened.
+mixture of one costs what a single component costs. Points are the columns of an array, so that
+loops over them are contiguous, and are expected roughly whitened.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jenkf.numerics.gaussian import Normal, Points, squared_norms
+from jenkf.numerics.gaussian import Normal, sum_rows
 
 Count = Int[Array, ""]
-PerComponent = Float[Array, "room particles"]
-
+Columns = Float[Array, "dim points"]
+PerComponent = Float[Array, "room points"]
+PerPoint = Float[Array, " points"]
 
 _EM_ITERATIONS = 10
+# EM keeps the products of each point's coordinates. Past this many, it takes fewer points.
+_MOST_PRODUCTS = 2**23
 
 
-def degrees_of_freedom(dim: int) -> float:
+def degrees_of_freedom(dim: int) -> int:
     """Tails as heavy as can be had while a Gaussian target still accepts most proposals."""
-    return 4.0 + 2 * dim
+    return 4 + 2 * dim
 
 
 class Mixture(NamedTuple):
@@ -39,56 +46,91 @@ class Mixture(NamedTuple):
         log_shares = jnp.full(room, -jnp.inf, identity.dtype)
         return cls(log_shares, Normal(jnp.zeros((room, dim)), identity, identity))
 
-    def component(self, index: Count) -> Normal:
-        """The location and scale of one component."""
-        return jax.tree.map(lambda leaf: leaf[index], self.components)
+    def whiten(self, index: Count, points: Columns) -> Columns:
+        """The coordinates in which one component is standard."""
+        mean, _, inverse_factor = self.components
+        return inverse_factor[index] @ (points - mean[index][:, None])
 
-    def log_terms(self, points: Points, size: Count) -> PerComponent:
-        """The log of each component's share times its density."""
-        dim = points.shape[1]
+    def colour(self, index: Count, whitened: Columns) -> Columns:
+        """Undo `whiten`."""
+        mean, factor, _ = self.components
+        return mean[index][:, None] + factor[index] @ whitened
+
+    def score(self, points: Columns, size: Count) -> tuple[PerPoint, PerComponent]:
+        """The log density at each point, and each component's share of it."""
+
+        def add(index: Count, distances: PerComponent) -> PerComponent:
+            distance = sum_rows(self.whiten(index, points) ** 2)
+            return lax.dynamic_update_index_in_dim(distances, distance, index, 0)
+
+        empty = jnp.zeros((len(self.log_shares), points.shape[1]), points.dtype)
+        return self._score_distances(lax.fori_loop(0, size, add, empty))
+
+    def _score_distances(self, distances: PerComponent) -> tuple[PerPoint, PerComponent]:
+        """From squared whitened distances. A t density is a power, so it needs no exponential."""
+        dim = self.components.mean.shape[1]
         dof = degrees_of_freedom(dim)
-        constant = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
-        constant -= dim / 2 * math.log(dof * math.pi)
-
-        def add(index: Count, terms: PerComponent) -> PerComponent:
-            component = self.component(index)
-            distance = squared_norms(component.whiten(points))
-            log_density = -(dof + dim) / 2 * jnp.log1p(distance / dof) - component.log_volume()
-            return terms.at[index].set(self.log_shares[index] + constant + log_density)
-
-        empty = jnp.full((len(self.log_shares), len(points)), -jnp.inf, points.dtype)
-        return lax.fori_loop(0, size, add, empty)
+        power = (dof + dim) / 2
+        constant = math.lgamma(power) - math.lgamma(dof / 2) - dim / 2 * math.log(dof * math.pi)
+        log_heights = self.log_shares - jax.vmap(Normal.log_volume)(self.components)
+        bases = jnp.exp(-log_heights / power)[:, None] * (1 + distances / dof)
+        least = functools.reduce(jnp.minimum, list(bases))
+        ratios = least[None, :] / bases
+        terms = ratios ** int(power) * (jnp.sqrt(ratios) if power % 1 else 1.0)
+        total = sum_rows(terms)
+        return constant - power * jnp.log(least) + jnp.log(total), terms / total[None, :]
 
 
-def fit(points: Points, size: Count, room: int) -> Mixture:
-    """Fit `size` components to equally weighted points, starting from evenly spaced ones."""
-    count, dim = points.shape
+def fit(points: Columns, size: Count, room: int) -> Mixture:
+    """Fit `size` components to equally weighted points."""
+    dim, count = points.shape
+    design = jnp.concatenate([jnp.ones((1, count), points.dtype), points])
+
+    def one() -> Float[Array, "room 1+dim 1+dim"]:
+        return jnp.broadcast_to(design @ design.T, (room, 1 + dim, 1 + dim))
+
+    moments = one() if room == 1 else lax.cond(size == 1, one, lambda: _em(design, size, room))
+    return _from_moments(moments, size)[0]
+
+
+def _em(
+    design: Float[Array, "1+dim points"], size: Count, room: int
+) -> Float[Array, "room 1+dim 1+dim"]:
+    """Each component's sums of z z', for z = (1, point), starting from evenly spaced points.
+
+    Distances and sums are both linear in the products z z', so an iteration is two matrix products.
+    """
+    rows, columns = np.triu_indices(len(design))
+    design = design[:, :: -(-len(rows) * design.shape[1] // _MOST_PRODUCTS)]
+    products, count = design[rows] * design[columns], design.shape[1]
+    places = np.zeros((len(design), len(design)), np.int32)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+
+    def iterate(_: int, moments: Array) -> Array:
+        mixture, inverse = _from_moments(moments, size)
+        form = (inverse[:, 1:].mT @ inverse[:, 1:])[:, rows, columns]
+        distances = (form * np.where(rows == columns, 1, 2)[None, :].astype(form.dtype)) @ products
+        _, membership = mixture._score_distances(jnp.maximum(distances, 0.0))
+        return (products @ membership.T).T[:, places]
+
     index = jnp.arange(room)
-    start = Mixture.empty(room, dim)
-    seeds = points[(2 * index + 1) * count // (2 * jnp.maximum(size, index + 1))]
-    start = Mixture(
-        jnp.where(index < size, 0.0, start.log_shares), start.components._replace(mean=seeds)
-    )
-
-    def iterate(_: int, mixture: Mixture) -> Mixture:
-        membership = jax.nn.softmax(mixture.log_terms(points, size), axis=0)
-
-        def refit(index: Count, mixture: Mixture) -> Mixture:
-            fitted = _fit_component(points, membership[index])
-            return jax.tree.map(lambda old, new: old.at[index].set(new), mixture, fitted)
-
-        return lax.fori_loop(0, size, refit, mixture)
-
-    return lax.fori_loop(0, jnp.where(size == 1, 1, _EM_ITERATIONS), iterate, start)
+    seeds = design.T[(2 * index + 1) * count // (2 * jnp.maximum(size, index + 1))]
+    # One member each, which `_from_moments` gives the whole ensemble's spread.
+    return lax.fori_loop(0, _EM_ITERATIONS, iterate, seeds[:, :, None] * seeds[:, None, :])
 
 
-def _fit_component(points: Points, membership: Float[Array, " particles"]) -> Mixture:
-    count, dim = points.shape
-    members = jnp.sum(membership) + 1e-6
-    mean = membership @ points / members
-    deviations = points - mean[None, :]
-    covariance = (membership[:, None] * deviations).T @ deviations / members
+def _from_moments(moments: Float[Array, "room 1+dim 1+dim"], size: Count) -> tuple[Mixture, Array]:
+    """The mixture, and for each component the map from z to (1, whitened point)."""
+    room, order, _ = moments.shape
+    identity = jnp.eye(order, dtype=moments.dtype)
+    members = moments[:, :1, :1] + 1e-6
     # A component with few members falls back on the whole ensemble's spread.
-    ridge = jnp.minimum((dim + 1) / members, 1.0) ** 4 + 100 * jnp.finfo(points.dtype).eps
-    factor = lax.linalg.cholesky(covariance + ridge * jnp.eye(dim), symmetrize_input=False)
-    return Mixture(jnp.log(members / count), Normal.from_factor(mean, factor))
+    ridge = jnp.minimum(order / members, 1.0) ** 4 + 1000 * jnp.finfo(moments.dtype).eps
+    corner = identity[None, :1] * identity[None, :, :1] > 0
+    matrices = jnp.where(corner, 1.0, moments / members + ridge * identity[None])
+    # Its Cholesky factor is [[1, 0], [mean, factor]].
+    root = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    inverse = solve_triangular(root, jnp.broadcast_to(identity, root.shape), lower=True)
+    members = jnp.where(jnp.arange(room) < size, members[:, 0, 0], 0.0)
+    components = Normal(root[:, 1:, 0], root[:, 1:, 1:], inverse[:, 1:, 1:])
+    return Mixture(jnp.log(members / jnp.sum(members)), components), inverse

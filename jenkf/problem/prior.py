@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jenkf.models.base import Parameters
-from jenkf.numerics.gaussian import Points
+from jenkf.numerics.gaussian import Points, sum_rows
 from jenkf.numerics.sobol import even_uniforms
 from jenkf.numerics.weights import discard_invalid
 from jenkf.problem.transforms import innermost, onto_support
@@ -187,7 +187,7 @@ class Prior:
             value = transform(x)
             return jnp.sum(d.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(x, value))
 
-        terms = (f.map(member, self._take(f, position)).sum(axis=0) for f in self._families)
+        terms = (sum_rows(f.map(member, self._take(f, position))) for f in self._families)
         return discard_invalid(sum(terms))
 
     def _take(self, family: _Family, position: Points) -> Array:

@@ -38,6 +38,7 @@ class Problem:
     model: AbstractModel
     noise: AbstractNoise
     space: Prior = dataclasses.field(init=False, repr=False)
+    _sound_shapes: set[Any] = dataclasses.field(init=False, repr=False, default_factory=set)
 
     def __post_init__(self) -> None:
         for name, kind, choices in (
@@ -52,7 +53,8 @@ class Problem:
     def check(self, data: Observations) -> None:
         """Refuse data that do not fit. This traces the user's functions, but compiles nothing."""
         self.noise.check(data)
-        if not len(data):
+        shapes = (data.times.shape[1:], data.values.shape[1:])
+        if not len(data) or shapes in self._sound_shapes:
             return
 
         def probe(p: Values, row: Row) -> None:
@@ -74,6 +76,9 @@ class Problem:
                 "JAX cannot trace the `model` or `noise`. Use `jax.numpy` instead of NumPy or "
                 "`math`, and `jnp.where` instead of `if`; or wrap plain Python in `BlackBox`."
             ) from error
+        # Tracing takes as long as a small fit. Only a Likelihood's check reads the values too.
+        if not isinstance(self.noise, Likelihood):
+            self._sound_shapes.add(shapes)
 
 
 def check_arguments(problem: Any, data: Any) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import PRNGKeyArray, UInt32
 
 from jenkf.arguments import as_key
 from jenkf.methods import AbstractMethod, Info, State
@@ -16,11 +16,11 @@ from jenkf.numerics.control import when
 from jenkf.problem import Target
 from jenkf.problem.blocks import AXIS
 from jenkf.run.programs import bounded_jit
+from jenkf.run.records import Record, record
 
 CHUNK = 64
 """The most steps in one call of `advance`."""
 
-Record = dict[str, Array]
 Words = UInt32[np.ndarray, " 2"]
 
 
@@ -38,7 +38,7 @@ def start(
     """The state before any row, and its record."""
     state = method.init(_step_key(key, 0), target, num_particles)
     info = Info.blank(target.prior.dim).having(lowest_ess=1 / jnp.sum(state.weights**2))
-    return _gathered((state, _record(state, info, target)), target)
+    return _gathered((state, record(state, info, target)), target)
 
 
 @bounded_jit()
@@ -49,9 +49,9 @@ def advance(
 
     def step(state: State) -> tuple[State, Record]:
         state, info = method.step(_step_key(key, state.row + 1), _sharded(state, target), target)
-        return state, _record(state, info, target)
+        return state, record(state, info, target)
 
-    shapes = jax.eval_shape(_record, state, Info.blank(target.prior.dim), target)
+    shapes = jax.eval_shape(record, state, Info.blank(target.prior.dim), target)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     def step_if_due(state: State, _: None) -> tuple[State, Record]:
@@ -64,24 +64,6 @@ def advance(
 def _step_key(key: Words, rows_after: Index | int) -> PRNGKeyArray:
     """Randomness depends on the row's index alone, so it does not matter how rows are batched."""
     return jax.random.fold_in(as_key(key), rows_after)
-
-
-def _record(state: State, info: Info, target: Target) -> Record:
-    weights, columns = state.weights, target.prior.columns(state.particles.position)
-    columns = jnp.where(weights[:, None] > 0, columns, 0.0)
-    mean = weights @ columns
-    fields = info._asdict()
-    return (
-        fields.pop("tally")._asdict()
-        | fields
-        | {
-            "row": state.row,
-            "ess": 1 / jnp.sum(weights**2),
-            "log_evidence": state.log_evidence,
-            "mean": mean,
-            "sd": jnp.sqrt(weights @ (columns - mean[None, :]) ** 2),
-        }
-    )
 
 
 def _sharded(state: State, target: Target) -> State:

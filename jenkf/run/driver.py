@@ -19,6 +19,7 @@ from jenkf.problem import Target
 from jenkf.run import compiled
 from jenkf.run.failures import explain_extinction
 from jenkf.run.fit import Fit, Run, precision, watching
+from jenkf.run.records import as_table
 
 _SECONDS_PER_CHUNK = 0.25
 
@@ -33,7 +34,7 @@ def begin(fit: Fit, num_particles: int, num_runs: int) -> Fit:
             state, record = jax.device_get(compiled.start(key, fit.method, target, num_particles))
             if not np.isfinite(state.log_evidence):
                 raise SamplerError("No draw from `initial_proposal` lies in the prior's support.")
-            runs.append(Run(state, _table({name: x[None] for name, x in record.items()})))
+            runs.append(Run(state, as_table(record, target.prior)))
     return dataclasses.replace(fit, data=fit.data[:0], runs=tuple(runs))
 
 
@@ -104,15 +105,7 @@ def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str 
             # Unlike a transfer, this wait lets Ctrl-C through.
             outputs[0].row.block_until_ready()
             state, records = jax.tree.map(np.asarray, outputs)
-            table = _table(records)
+            table = as_table(records, target.prior)
             runs.append(Run(state, np.concatenate([run.records, table[table["row"] > 0]])))
     traceback = model.mailbox.traceback if isinstance(model, BlackBox) else None
     return tuple(runs), fit.traceback or traceback
-
-
-def _table(records: dict[str, np.ndarray]) -> np.ndarray:
-    dtype = [(name, x.dtype, x.shape[1:]) for name, x in sorted(records.items())]
-    table = np.empty(len(records["row"]), dtype)
-    for name, column in records.items():
-        table[name] = column
-    return table

@@ -16,10 +16,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jenkf.arguments import as_key
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod
 from jenkf.problem import Problem
-from jenkf.run import compiled, fingerprint
+from jenkf.run import fingerprint, records
 from jenkf.run.atomic import replacing
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
@@ -156,7 +157,7 @@ def _rebuild(
         except ValueError as error:
             raise ValueError(f"{path} was saved for another model or noise. {error}") from None
         target = fit.target(size)
-        skeleton, record = jax.eval_shape(lambda: compiled.start(key, method, target, size))
+        skeleton = jax.eval_shape(lambda: method.init(as_key(key), target, size))
 
     def fill(index: int, where: tuple[Any, ...], expected: Any) -> np.ndarray:
         array = arrays[_array_name(index, where)]
@@ -166,7 +167,7 @@ def _rebuild(
             )
         return array
 
-    if lacking := set(record) - set(arrays["run0/records"].dtype.names or ()):
+    if lacking := set(records.FIELDS) - set(arrays["run0/records"].dtype.names or ()):
         raise KeyError(f"run0/records/{min(lacking)}")
     skeleton = with_room(fit, skeleton, 0)
     runs = tuple(

@@ -11,7 +11,6 @@ import numpy as np
 from jenkf.arguments import check_flag
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.problem import Likelihood
 from jenkf.run import driver, storage
 from jenkf.run.fit import Fit, precision
 from jenkf.run.storage import PathLike
@@ -26,11 +25,8 @@ def joined(fit: Fit, more: Any) -> Observations:
         raise TypeError(f"`more` must be jenkf.Observations, not {type(more).__name__}.")
     seen, problem = fit.data, fit.problem
     more = seen.append(more)[len(seen) :]
-    if len(seen) and not isinstance(problem.noise, Likelihood):
-        problem.noise.check(more)  # The shapes are those that have passed before.
-    else:
-        with precision(fit.dtype):
-            problem.check(more)
+    with precision(fit.dtype):
+        problem.check(more)
     times = seen.times[fit.informative]
     return seen.append(more[problem.model.order(more.times, np.max(times) if len(times) else None)])
 

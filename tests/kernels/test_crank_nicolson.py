@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from jenkf.kernels.crank_nicolson import Reference
+from jenkf.kernels.redraw import redraw
 from jenkf.numerics.gaussian import Normal
 from jenkf.numerics.mixture import Mixture, degrees_of_freedom
 
@@ -58,9 +59,35 @@ def test_the_mixture_is_invariant_and_the_move_reversible(step):
     np.testing.assert_allclose(proposal.log_ratio[drawn], expected, atol=1e-10)
 
 
-def test_independent_draws_give_a_targets_integral():
-    proposal = proposed(draws(np.random.default_rng(0)), 1.0)
-    log_target = 3 + COMPONENTS[1].logpdf(proposal.position)
-    log_integral, ess = proposal.normaliser(log_target)
-    assert ess > SIZE / 2
-    assert abs(log_integral - 3) < 4 * (1 / ess - 1 / SIZE) ** 0.5
+@pytest.mark.parametrize("missed", [0.0, 0.03, 0.3])
+def test_a_redraw_keeps_the_mass_and_integral_of_a_mode_that_the_mixture_misses(missed):
+    near, far = COMPONENTS[1], stats.multivariate_normal([300.0, 300.0])
+
+    def log_target(points):
+        return 3 + np.log((1 - missed) * near.pdf(points) + missed * far.pdf(points))
+
+    rng = np.random.default_rng(0)
+    in_far = rng.random((SIZE, 1)) < missed
+    before = np.where(in_far, far.rvs(SIZE, rng), near.rvs(SIZE, rng))
+    proposal = proposed(before, 1.0)
+    found = jax.device_get(redraw(proposal, log_target(before), log_target(proposal.position)))
+    points = np.where(found.accept[:, None], proposal.position, before)
+    weights, error = np.exp(found.log_weights), 4 / found.ess**0.5
+
+    assert found.ess > SIZE / 2 and weights.sum() == pytest.approx(1)
+    assert abs(found.log_integral - 3) < error
+    assert abs(found.stale - missed) < error / 2
+    assert abs(weights @ (points[:, 0] > 200) - missed) < error / 2
+    for level in (0.05, 0.5, 0.95):
+        quantile = stats.t.ppf(level, near.df, near.loc[0], near.shape[0, 0] ** 0.5)
+        assert abs(weights @ (points[:, 0] < quantile) - (1 - missed) * level) < error / 2
+
+
+def test_a_redraw_gives_no_slot_to_an_impossible_proposal():
+    before = np.abs(draws(np.random.default_rng(0)))
+    proposal = proposed(before, 1.0)
+    possible = proposal.position[:, 0] > 0
+    log_after = np.where(possible, log_density(proposal.position), -np.inf)
+    found = jax.device_get(redraw(proposal, log_density(before), log_after))
+    assert not found.accept[~possible].any()
+    assert np.all(found.log_weights[~possible] == -np.inf)

@@ -8,7 +8,9 @@ The way goes through the densities `start * gain^exponent`, with the exponent ri
     TRANSPORT  Where the model is nearly linear, map the particles as far as that holds. If their
                exact weights are healthy, plan again.
     RESAMPLE   From the transport if it was good, else from reweighting as far as the ESS allows.
-    MOVE       Make Metropolis moves until the particles have mixed, then plan again.
+    MOVE       Propose from a fitted mixture. If the proposals are a good importance sample, they
+               are the new ensemble. If not, make Metropolis moves until the particles have mixed.
+               Then plan again.
 
 These are turns of one loop, not nested loops, so that the model appears only once in the
 compiled program. An ODE solver is a large share of the time to compile it.
@@ -49,7 +51,7 @@ class AbstractBridge(AbstractMethod):
     """The settings and the loop that `AdaptiveSMCS` and `TemperedSMCS` share."""
 
     kalman: bool = eqx.field(default=True, static=True)
-    ess_threshold: float = eqx.field(default=0.65, static=True, kw_only=True)
+    ess_threshold: float = eqx.field(default=0.6, static=True, kw_only=True)
     max_moves: int = eqx.field(default=80, static=True, kw_only=True)
     max_components: int = eqx.field(default=6, static=True, kw_only=True)
 
@@ -120,7 +122,10 @@ class AbstractBridge(AbstractMethod):
         reference = lax.cond(
             (course.task == Task.MOVE) & metropolis.needs_fit(course.moves),
             lambda: Reference.fit(
-                cloud.position, cloud.log_density(course.weighting.exponent), self.max_components
+                cloud.position,
+                cloud.log_density(course.weighting.exponent),
+                self.max_components,
+                least=jnp.where(course.moves > 0, crossing.reference.size, 1),
             ),
             lambda: crossing.reference,
         )
@@ -136,8 +141,11 @@ class AbstractBridge(AbstractMethod):
         evaluation = target.extend_or_evaluate(
             unmoved, proposal.position, cloud.memory, span[1:4], alive
         )
-        log_start = target.prior.log_density(proposal.position) + evaluation.log_old
-        log_start = jnp.where(unmoved, cloud.log_start, log_start)
+        log_start = lax.cond(
+            unmoved,
+            lambda: cloud.log_start,
+            lambda: target.prior.log_density(proposal.position) + evaluation.log_old,
+        )
         found = Cloud(
             proposal.position,
             log_start,

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from jenkf.kernels import metropolis
 from jenkf.kernels.crank_nicolson import Proposal
+from jenkf.kernels.redraw import redraw
 from jenkf.methods.bridge.crossing import (
     NEARLY_LINEAR,
     STAGE_ESS,
@@ -23,8 +24,10 @@ from jenkf.numerics.weights import vanishes
 
 Verdict = tuple[Bool[Array, " particles"], Course]
 
-# The share of independent proposals that must be effective for them to give the evidence.
-_TRUSTED_SAMPLE = 0.1
+# For a redrawn ensemble to give the evidence, and to be adopted: the least share of it that is
+# effective, and the largest share of its weight that stays with old particles.
+_FAIR_ESS, _FAIR_STALE = 0.1, 0.5
+_GOOD_ESS, _GOOD_STALE = 0.6, 0.05
 
 
 class Trial(NamedTuple):
@@ -59,7 +62,7 @@ class Trial(NamedTuple):
         better = ess > jnp.where(further, 0.6 * STAGE_ESS * size, plan.reweighted.ess())
         drift = course.tuning.drift + plan.sums().nonlinearity
         # Weights barely above the threshold would only call for another pass at the next row.
-        healthy = (ess > size * (1 + self.settings.ess_threshold) / 2) & (drift < NEARLY_LINEAR)
+        healthy = (ess > size * (1 + 3 * self.settings.ess_threshold) / 4) & (drift < NEARLY_LINEAR)
         met_void = jnp.any(vanishes(log_after))
         return jnp.full(size, better), course.then(
             jnp.where(better & healthy, Task.PLAN, Task.RESAMPLE),
@@ -73,31 +76,32 @@ class Trial(NamedTuple):
         )
 
     def move(self) -> Verdict:
-        """Each particle accepts by the Metropolis rule."""
-        course, cloud, reference = (
-            self.crossing.course,
-            self.crossing.cloud,
-            self.crossing.reference,
-        )
+        """All take their proposals, if those are a good importance sample; else each by chance."""
+        course, cloud = self.crossing.course, self.crossing.cloud
         weighting, tuning, info = course.weighting, course.tuning, course.info
-        log_after = self.found.log_density(weighting.exponent)
-        log_ratio = log_after + self.proposal.log_ratio - cloud.log_density(weighting.exponent)
-        accept = self.proposal.log_uniform < log_ratio
-        acceptance, moves = jnp.mean(accept, dtype=log_ratio.dtype), course.moves + 1
+        log_before, log_after = (c.log_density(weighting.exponent) for c in (cloud, self.found))
+        accept = self.proposal.log_uniform < log_after + self.proposal.log_ratio - log_before
+        acceptance, moves = jnp.mean(accept, dtype=log_after.dtype), course.moves + 1
 
+        sample, size = redraw(self.proposal, log_before, log_after), len(accept)
+        # A fair sample gives the evidence afresh, free of the errors of all earlier stages.
+        fair = (tuning.step == 1) & (sample.ess > _FAIR_ESS * size) & (sample.stale < _FAIR_STALE)
+        good = fair & (sample.ess > _GOOD_ESS * size) & (sample.stale < _GOOD_STALE)
+        weighting = weighting._replace(
+            log_evidence=jnp.where(fair, sample.log_integral, weighting.log_evidence),
+            log_weights=jnp.where(good, sample.log_weights, weighting.log_weights),
+        )
+        accept = jnp.where(good, sample.accept, accept)
+
+        frame, start = self.crossing.reference.frame, self.crossing.start
         position = select(accept, self.found.position, cloud.position)
-        spent = moves / self.settings.max_moves
-        mixed = metropolis.have_mixed(reference.frame, self.crossing.start, position, spent)
+        mixed = good | metropolis.have_mixed(
+            frame, start, position, moves / self.settings.max_moves
+        )
         finished = mixed | (moves == self.settings.max_moves)
-
-        # Independent proposals are also an importance sample. A good one gives the evidence
-        # afresh, free of the errors that all earlier stages have piled up.
-        log_evidence, ess = self.proposal.normaliser(log_after)
-        trusted = (tuning.step == 1) & (ess > _TRUSTED_SAMPLE * len(accept))
-        log_evidence = jnp.where(trusted, log_evidence, weighting.log_evidence)
         return accept, course.then(
             jnp.where(finished, Task.PLAN, Task.MOVE),
-            weighting=weighting._replace(log_evidence=log_evidence),
+            weighting=weighting,
             tuning=tuning._replace(
                 step=metropolis.tuned_step(tuning.step, acceptance),
                 met_void=tuning.met_void | jnp.any(vanishes(log_after)),
@@ -106,7 +110,7 @@ class Trial(NamedTuple):
             info=info.having(
                 moves=info.moves + 1,
                 acceptance=acceptance,
-                components=reference.size,
+                components=self.crossing.reference.size,
                 mixed=info.mixed & (mixed | ~finished),
             ),
         )

@@ -1,0 +1,52 @@
+"""What is kept of each step: its report, and the posterior's means and sds.
+
+Compiled code packs the fields into two arrays, as one for each would take far longer to compile.
+On the host they become a structured array.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jenkf.methods import Info, State
+from jenkf.problem import Target
+from jenkf.problem.prior import Prior
+
+Record = tuple[Float[Array, "*steps numbers"], Int[Array, "*steps counts"]]
+
+_NUMBERS = (
+    "evaluations", "runs", "failures", "step_limit_failures", "lowest_ess", "surprise",
+    "acceptance", "nonlinearity", "ess", "log_evidence",
+)  # fmt: skip
+_VECTORS = ("mean", "sd", "failed_position")
+_COUNTS = ("row", "surprise_row", "resamplings", "transports", "moves", "components")
+_FLAGS = ("mixed", "exact")
+FIELDS = _NUMBERS + _VECTORS + _COUNTS + _FLAGS
+
+
+def record(state: State, info: Info, target: Target) -> Record:
+    """Pack one step."""
+    weights, columns = state.weights, target.prior.columns(state.particles.position)
+    columns = jnp.where(weights[:, None] > 0, columns, 0.0)
+    mean = weights @ columns
+    fields = info._asdict() | info.tally._asdict()
+    fields |= {"row": state.row, "ess": 1 / jnp.sum(weights**2), "log_evidence": state.log_evidence}
+    fields |= {"mean": mean, "sd": jnp.sqrt(weights @ (columns - mean[None, :]) ** 2)}
+    return (
+        jnp.hstack([fields[name] for name in _NUMBERS + _VECTORS]),
+        jnp.stack([fields[name].astype(jnp.int32) for name in _COUNTS + _FLAGS]),
+    )
+
+
+def as_table(records: Record, prior: Prior) -> np.ndarray:
+    """Unpack one step, or a stack of them."""
+    numbers, counts = (np.atleast_2d(np.asarray(packed)) for packed in records)
+    ends = len(_NUMBERS) + len(prior.labels) * np.arange(3)
+    scalars, *vectors = np.split(numbers, ends, axis=1)
+    integers, flags = np.split(counts.T, [len(_COUNTS)])
+    columns = [*scalars.T, *vectors, *integers, *flags.astype(bool)]
+    fields = sorted(zip(FIELDS, columns, strict=True))
+    table = np.empty(len(numbers), [(name, x.dtype, x.shape[1:]) for name, x in fields])
+    for name, column in fields:
+        table[name] = column
+    return table
