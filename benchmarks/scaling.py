@@ -178,9 +178,13 @@ def cores(options):
 def _sharded(options):
     jax.config.update("jax_num_cpu_devices", common.hardware(options)["cores"])
     found = {"devices": len(jax.devices())}
-    size = (100 if options.quick else 5000) * len(jax.devices())
-    for name in ("lorenz",) if options.quick else ("lorenz", "erk"):
-        run = partial(fit, *getattr(jenkf.examples, name)()[:2], num_particles=size)
+    devices = len(jax.devices())
+    cases = {"lorenz": (*jenkf.examples.lorenz()[:2], 100 if options.quick else 5000)}
+    if problems.AVAILABLE and not options.quick:
+        boehm = problems.load("boehm")
+        cases["boehm's first five rows"] = (boehm.problem, boehm.data[:5], 200)
+    for name, (problem, data, size) in cases.items():
+        run = partial(fit, problem, data, num_particles=size * devices)
         one, every = common.warm_seconds(run, partial(run, devices=jax.devices()), repeats=3)
         found[f"speed-up on {name}"] = one / every
     return found

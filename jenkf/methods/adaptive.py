@@ -12,8 +12,8 @@ class AdaptiveSMCS(AbstractBridge):
 
     A row costs one evaluation per particle while the weights stay healthy. When they would not,
     the ensemble is refreshed: by Kalman transport where the model is nearly linear, else by
-    tempering that row, with Metropolis moves from a fitted mixture. Refreshes thin out as rows
-    accumulate, so the cost grows about linearly with their number.
+    tempering that row, with weighted draws or Metropolis moves from a fitted mixture. Refreshes
+    thin out as rows accumulate, so the cost grows about linearly with their number.
 
     Args:
         kalman: Whether to try Kalman transport.

@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 
 # The attributes below are XLA's own, and undocumented, so they go to tested versions alone.
 _IS_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
-IS_AVAILABLE = _IS_TESTED and os.environ.get("JENKF_ONE_KERNEL") != "0"
+IS_AVAILABLE = _IS_TESTED and os.environ.get("JENKF_PLAIN_XLA") != "1"
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 _PLAIN = frozenset(
