@@ -92,7 +92,8 @@ class Anchor(NamedTuple):
         def on_half(points: Points, weights: Half, log_density: Half) -> tuple:
             weights /= jnp.sum(weights)
             frame = Normal.fit(points, weights)
-            design = jnp.concatenate([jnp.ones((1, len(points))), frame.whiten(points).T])
+            whitened = frame.inverse_factor @ (points - frame.mean[None, :]).T
+            design = jnp.concatenate([jnp.ones((1, len(points))), whitened])
             some = slice(None, None, halves.fitting_stride(*position.shape))
             shares = weights[some] / jnp.sum(weights[some])
             return (
@@ -115,9 +116,9 @@ class Anchor(NamedTuple):
             scaled = standardise(residuals, weights)
             mean = weights @ scaled
             centred = scaled - mean[None, :]
-            weighted = centred * (weights / (1 - jnp.sum(weights**2)))[:, None]
-            slope = (design @ weighted)[1:]
-            variance = jnp.sum(weighted * centred, axis=0)
+            unbiased = weights / (1 - weights @ weights)
+            slope = (design @ (centred * unbiased[:, None]))[1:]
+            variance = unbiased @ centred**2
             # Below this, the difference is rounding error.
             resolution = 100 * jnp.finfo(variance.dtype).eps * variance
             unexplained = jnp.maximum(variance - jnp.sum(slope**2, axis=0), resolution)

@@ -6,7 +6,6 @@ step, one leg spans several of them and they are interpolated.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -120,9 +119,9 @@ class Integrator(NamedTuple):
             def visit_row(row: Index, gathered: Any) -> Any:
                 y = progress.y
                 if method and interpolates:
-                    fraction = (times[row] - leg.now) / span
-                    between = partial(method.interpolate, progress, span, fraction)
-                    y = lax.cond(times[row] < end, between, lambda: progress.y)
+                    # With no branch in the way, XLA interpolates only the observed components.
+                    between = method.interpolate(progress, span, (times[row] - leg.now) / span)
+                    y = jnp.where(times[row] < end, between, y)
                 return visit(gathered, row, y)
 
             last = jnp.where(refused, leg.row, last)

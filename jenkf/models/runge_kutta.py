@@ -139,7 +139,7 @@ class RungeKutta(NamedTuple):
         if self.is_explicit:
             slopes, solved = step.explicit(progress.slopes), jnp.ones_like(active)
         else:
-            slopes, solved = step.implicit(progress.slopes, self.atol + rtol * jnp.abs(y), active)
+            slopes, solved = step.implicit(progress.slopes, rtol, self.atol, active)
 
         y_new = step.combine(y, self.tableau.b_sol, slopes)
         tolerance = self.atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y_new))

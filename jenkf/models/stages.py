@@ -27,8 +27,21 @@ Field = Callable[[Values, Scalar, Float[Array, " state"]], Float[Array, " state"
 MOST_UNROLLED_COMPONENTS = 32
 
 _MOST_NEWTON_ITERATIONS = 8
-# The last correction to a stage, as a share of the error that is allowed in the step.
+# As shares of the error that is allowed in a step: the last correction to a stage, and one so
+# small that it need not be seen to shrink.
 _NEWTON_TOLERANCE = 0.1
+_NEGLIGIBLE = 1e-6
+
+
+class _Newton(NamedTuple):
+    """The search for one stage's slope. `norm` is the squared size of the last correction."""
+
+    count: Int[Array, ""]
+    slope: States
+    norm: PerParticle
+    busy: Mask
+    converged: Mask
+    scratch: Slopes
 
 
 class Step(NamedTuple):
@@ -54,7 +67,9 @@ class Step(NamedTuple):
 
         return lax.fori_loop(jnp.int32(0), self.tableau.num_stages, stage, slopes)
 
-    def implicit(self, slopes: Slopes, tolerance: States, active: Mask) -> tuple[Slopes, Mask]:
+    def implicit(
+        self, slopes: Slopes, rtol: float, atol: float, active: Mask
+    ) -> tuple[Slopes, Mask]:
         """The slopes of a singly diagonally implicit method whose first stage is explicit.
 
         A stage solves `slope = field(known + diagonal * slope)` by Newton's method, with the
@@ -63,33 +78,33 @@ class Step(NamedTuple):
         assert self.tableau.a_diagonal is not None
         diagonal = float(self.tableau.a_diagonal[-1]) * self.size
         inverse = _invert(_identity(len(self.y)) - diagonal[None, None, :] * self._jacobian())
-        scale = diagonal[None, :] / tolerance
+        scale = diagonal[None, :] / (atol + rtol * jnp.abs(self.y))
+        negligible = max(_NEGLIGIBLE, 4 * float(jnp.finfo(self.y.dtype).eps) / rtol)
+
+        def correct(t: PerParticle, known: States, newton: _Newton) -> _Newton:
+            count, slope, last, busy, converged, scratch = newton
+            scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
+            change = _apply(inverse, scratch[0] - slope)
+            norm = mean_over_state((scale * change) ** 2)
+            # A Jacobian that has become far too stiff gives corrections that are small but steady.
+            shrinks = (count > 0) & (norm < last / 4)
+            converged |= busy & (shrinks & (norm <= _NEWTON_TOLERANCE**2) | (norm <= negligible**2))
+            slope = jnp.where(busy[None, :], slope + change, slope)
+            busy &= ~converged & (norm < last)
+            return _Newton(count + 1, slope, norm, busy, converged, scratch)
 
         def stage(index: Int[Array, ""], loop: tuple[Slopes, Mask]) -> tuple[Slopes, Mask]:
             slopes, hopeful = loop
             t, known = self._time(index), self._known(index, slopes)
-
-            def correct(newton: tuple) -> tuple:
-                count, slope, last, busy, scratch = newton
-                scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
-                change = _apply(inverse, scratch[0] - slope)
-                norm = jnp.where(busy, mean_over_state((scale * change) ** 2), last)
-                slope = jnp.where(busy[None, :], slope + change, slope)
-                return (
-                    count + 1,
-                    slope,
-                    norm,
-                    (norm > _NEWTON_TOLERANCE**2) & (norm < last),
-                    scratch,
-                )
-
-            _, slope, norm, _, _ = lax.while_loop(
-                lambda newton: (newton[0] < _MOST_NEWTON_ITERATIONS) & jnp.any(newton[3]),
-                correct,
-                (0, self._guess(index, slopes), jnp.full_like(t, jnp.inf), hopeful, known[None]),
+            guess, unknown = self._guess(index, slopes), jnp.full_like(t, jnp.inf)
+            newton = lax.while_loop(
+                lambda newton: (newton.count < _MOST_NEWTON_ITERATIONS) & jnp.any(newton.busy),
+                partial(correct, t, known),
+                _Newton(
+                    jnp.int32(0), guess, unknown, hopeful, jnp.zeros_like(hopeful), known[None]
+                ),
             )
-            slopes = lax.dynamic_update_index_in_dim(slopes, slope, index, 0)
-            return slopes, hopeful & (norm <= _NEWTON_TOLERANCE**2)
+            return lax.dynamic_update_index_in_dim(slopes, newton.slope, index, 0), newton.converged
 
         slopes = self._store(slopes, jnp.int32(0), self.t, self.y)
         return lax.fori_loop(jnp.int32(1), jnp.int32(len(slopes)), stage, (slopes, active))

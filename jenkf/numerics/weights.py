@@ -43,7 +43,7 @@ def normalise(log_weights: LogWeights) -> tuple[LogWeights, Scalar]:
 def effective_size(log_weights: LogWeights) -> Scalar:
     """Kish's effective sample size (ESS) of weights of any scale; 0 if all are zero."""
     weights, _ = _rescaled(log_weights)
-    return jnp.sum(weights) ** 2 / jnp.maximum(jnp.sum(weights**2), 1.0)
+    return jnp.sum(weights) ** 2 / jnp.maximum(weights @ weights, 1.0)
 
 
 def largest_exponent(

@@ -13,6 +13,17 @@ import numpy as np
 
 from jenkf.numerics.fusion import IS_AVAILABLE
 
+# The first splits each short sum into three kernels; long sums go to a library anyway. The rest
+# analyse our deeply nested loops over and over, and find nothing that matters.
+_SKIPPED_PASSES = (
+    "tree_reduction_rewriter",
+    "simplify-while-loops",
+    "while-loop-trip-count-annotator",
+    "while-loop-constant-sinking",
+    "simplify-conditional",
+    "reshape-mover",
+)
+
 
 def bounded_jit(*static: int, most: int = 12) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function of positional arguments, keeping the `most` programs used last.
@@ -56,8 +67,7 @@ def _compiler_options() -> dict[str, Any]:
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.local_device_count() == 1:
-        # That pass splits each short sum into three kernels. Long sums go to a library instead.
-        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+        options["xla_disable_hlo_passes"] = ",".join(_SKIPPED_PASSES)
     else:
         # Each device has a core. Were it to hand work to other threads too, all of XLA's threads
         # could end up waiting for one another.

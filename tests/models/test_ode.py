@@ -117,6 +117,20 @@ def test_stiffness_that_spans_ten_decades_within_a_block(solver):
     np.testing.assert_allclose(found[..., 0], exact, atol=1e-4)
 
 
+def test_stiffness_that_fades_within_a_step():
+    """The state is pinned at 1 at first, so steps grow long. Then it is let go, and drifts."""
+
+    def field(t, y, k, xp=np):
+        return 1 - k * xp.exp(-40 * t) * (y - 1)
+
+    ks, times = np.logspace(8, 12, 5), [0.01, 3.0]
+    model = jenkf.ODE(lambda t, y, p: field(t, y, p["k"], jnp), 1.0, solver=diffrax.Kvaerno5())
+    for k, found in zip(ks, solve(model, ks, times), strict=True):
+        options = {"args": (k,), "rtol": 1e-9, "atol": 1e-11, "max_step": 0.01}
+        exact = solve_ivp(field, (0, 3), [1.0], "Radau", times, **options)
+        np.testing.assert_allclose(found, exact.y[0], rtol=1e-4)
+
+
 @pytest.mark.parametrize("solver", ["Tsit5", "Kvaerno5"])
 def test_a_field_that_cannot_be_one_kernel_is_solved_in_wide_blocks(solver):
     """The solve of a linear system rules one kernel out. Three particles are stragglers."""
