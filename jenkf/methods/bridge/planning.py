@@ -21,6 +21,8 @@ from jenkf.numerics.weights import Scalar, effective_size, largest_exponent
 # stands in for the moves, and if it also saves tempering stages.
 _WORTH_INSTEAD_OF_MOVES = 0.4
 _WORTH_INSTEAD_OF_STAGES = 1.0
+# About the variance of the log weights after a redraw, which also takes one pass.
+_REDRAW_PER_DIMENSION = 0.04
 _MOST_STAGES = 500
 
 
@@ -80,9 +82,11 @@ def _weigh_transport(
     variance = by_weights.sums().discrepancy(
         reweighted.log_weights, cloud.log_density(reweighted.exponent)
     )
-    saves_moves = (tuning.drift + rest * nonlinearity < allowance) & (
-        variance < _WORTH_INSTEAD_OF_MOVES
-    )
+    # A transport keeps the anchor's uneven weights, where a redraw would start afresh.
+    unevenness = jnp.log(jnp.mean(anchor.weights**2) * anchor.weights.shape[1] ** 2)
+    beats_redraw = variance + unevenness < _REDRAW_PER_DIMENSION * cloud.position.shape[1]
+    nearly_linear = tuning.drift + rest * nonlinearity < allowance
+    saves_moves = nearly_linear & beats_redraw & (variance < _WORTH_INSTEAD_OF_MOVES)
     saves_stages = (distance > 2 * reach) & (variance < _WORTH_INSTEAD_OF_STAGES)
     void = tuning.met_void | jnp.any(cloud.log_start + cloud.log_gain == -jnp.inf)
     return (saves_moves | saves_stages) & ~void & span.gain_is_likelihood, distance
