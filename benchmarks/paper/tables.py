@@ -119,7 +119,7 @@ def build(results, hardware):
         "lorenz": final_errors(errors + baseline, "lorenz", {"{}": "error"}),
         "erk": erk(errors, baseline),
         "time": timing(results["timing"])
-        + "\n\nMeasured on {processor}, {cores} cores, platform `{platform}`.".format(**hardware),
+        + "\n\nMeasured on {processor}, {cores} core(s), platform `{platform}`.".format(**hardware),
     }
     scores = results.get("true ESS")
     if not scores:
