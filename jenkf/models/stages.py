@@ -36,7 +36,7 @@ _NEGLIGIBLE = 1e-6
 class _Newton(NamedTuple):
     """The search for one stage's slope. `norm` is the squared size of the last correction."""
 
-    count: Int[Array, ""]
+    turns: Int[Array, ""]
     slope: States
     norm: PerParticle
     busy: Mask
@@ -82,23 +82,23 @@ class Step(NamedTuple):
         negligible = max(_NEGLIGIBLE, 4 * float(jnp.finfo(self.y.dtype).eps) / rtol)
 
         def correct(t: PerParticle, known: States, newton: _Newton) -> _Newton:
-            count, slope, last, busy, converged, scratch = newton
+            turns, slope, last, busy, converged, scratch = newton
             scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
             change = _apply(inverse, scratch[0] - slope)
             norm = mean_over_state((scale * change) ** 2)
             # A Jacobian that has become far too stiff gives corrections that are small but steady.
-            shrinks = (count > 0) & (norm < last / 4)
+            shrinks = (turns > 0) & (norm < last / 4)
             converged |= busy & (shrinks & (norm <= _NEWTON_TOLERANCE**2) | (norm <= negligible**2))
             slope = jnp.where(busy[None, :], slope + change, slope)
             busy &= ~converged & (norm < last)
-            return _Newton(count + 1, slope, norm, busy, converged, scratch)
+            return _Newton(turns + 1, slope, norm, busy, converged, scratch)
 
         def stage(index: Int[Array, ""], loop: tuple[Slopes, Mask]) -> tuple[Slopes, Mask]:
             slopes, hopeful = loop
             t, known = self._time(index), self._known(index, slopes)
             guess, unknown = self._guess(index, slopes), jnp.full_like(t, jnp.inf)
             newton = lax.while_loop(
-                lambda newton: (newton.count < _MOST_NEWTON_ITERATIONS) & jnp.any(newton.busy),
+                lambda newton: (newton.turns < _MOST_NEWTON_ITERATIONS) & jnp.any(newton.busy),
                 partial(correct, t, known),
                 _Newton(
                     jnp.int32(0), guess, unknown, hopeful, jnp.zeros_like(hopeful), known[None]

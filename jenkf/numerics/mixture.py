@@ -110,7 +110,7 @@ def _em(
         mixture, inverse = _from_moments(moments, size)
         form = (inverse[:, 1:].mT @ inverse[:, 1:])[:, rows, columns]
         distances = (form * np.where(rows == columns, 1, 2)[None, :].astype(form.dtype)) @ products
-        _, membership = mixture._score_distances(jnp.maximum(distances, 0.0))
+        membership = mixture._score_distances(jnp.maximum(distances, 0.0))[1]
         return (products @ membership.T).T[:, places]
 
     index = jnp.arange(room)

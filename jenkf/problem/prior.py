@@ -188,7 +188,7 @@ class Prior:
             return jnp.sum(d.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(x, value))
 
         terms = (sum_rows(f.map(member, self._take(f, position))) for f in self._families)
-        return discard_invalid(sum(terms))
+        return discard_invalid(sum(terms, jnp.zeros(())))
 
     def _take(self, family: _Family, position: Points) -> Array:
         columns = np.concatenate([np.arange(self.dim)[self._columns[n]] for n in family.names])

@@ -157,7 +157,8 @@ def _walk(
     prior: Prior, row_shape: tuple[int, ...], model: AbstractModel, free: Draws, schedule: Schedule
 ) -> Float[Array, "draws capacity ..."]:
     capacity = len(schedule.times)
-    memory = model.start(Parameters(free, prior.fixed), (capacity, *row_shape))
+    everyone = Parameters(jax.tree.map(jnp.asarray, free), prior.fixed)
+    memory = model.start(everyone, (capacity, *row_shape))
 
     def keep(kept: Array, row: Index, predicted: Array) -> Array:
         return lax.dynamic_update_index_in_dim(kept, predicted.astype(kept.dtype), row, 0)
