@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import jenkf
 from tests.methods import exact
@@ -121,8 +121,14 @@ def test_kalman_kernels_stay_exact_without_known_gaussian_noise(method, noise):
         return stats.norm.logpdf(a, 0, 0.5) + stats.norm.logpdf(b, 0, 0.5) + sum(scores)
 
     data = jenkf.Observations(_TIMES, values)
-    results = replicate(method, data, problem)
     answer = exact.quadrature(log_density, (-4, 4, 200), (-4, 4, 200))
+    if isinstance(method, jenkf.AdaptiveSMCS):
+        # With two parameters it would redraw instead. Six more, which the data ignore, prevent it.
+        prior = _PRIOR | {"idle": dist.Normal(np.zeros(6), 1.0)}
+        problem = jenkf.Problem(prior, problem.model, problem.noise)
+        covariance = linalg.block_diag(answer.covariance, np.eye(6))
+        answer = exact.Answer(np.pad(answer.mean, (0, 6)), covariance, answer.log_evidence)
+    results = replicate(method, data, problem)
     assert_agrees(results, answer)
     assert np.mean([result.history["transports"].sum() for result in results]) >= 1
     if isinstance(method, jenkf.EnKFSMCS):
