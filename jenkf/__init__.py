@@ -13,10 +13,10 @@ from jenkf.errors import SamplerError, SamplerWarning
 from jenkf.methods import ISSMCS, MHSMCS, AdaptiveSMCS, EnKF, EnKFSMCS, EnKFSMCSWR, TemperedSMCS
 from jenkf.models import ODE, BlackBox, Function
 from jenkf.problem import Gaussian, Likelihood, LogNormal, Problem, Target
+from jenkf.results.result import Result
 from jenkf.run.forward import log_likelihood, simulate
 from jenkf.run.laplace import laplace
-from jenkf.run.result import Result
-from jenkf.run.sample import load, sample
+from jenkf.sampling import load, sample
 
 __version__ = version("jenkf")
 

@@ -1,20 +1,48 @@
-"""A folder of the package imports only from those before it."""
+"""A folder of the package imports only from those before it, and no import runs in a circle."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import jenkf
 
 LAYERS = [
     "errors", "arguments", "numerics", "data", "models", "problem", "kernels", "methods", "run",
-    "plot", "examples", "cli", "__init__", "__main__",
+    "checks", "storage", "supervision", "results", "sampling", "plot", "examples", "cli",
+    "__init__", "__main__",
 ]  # fmt: skip
+ROOT = Path(jenkf.__file__).parent
+SOURCES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(module):
+    """The package's modules that one imports from, in a function or for type checking too."""
+    for node in ast.walk(ast.parse(SOURCES[module].read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module in SOURCES:
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield name if name in SOURCES else node.module
+
+
+def layer(module):
+    return LAYERS.index(SOURCES[module].relative_to(ROOT).parts[0].removesuffix(".py"))
 
 
 def test_imports_point_one_way():
-    root = Path(jenkf.__file__).parent
-    for path in root.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jenkf."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path}: {node.module}"
+    for module in SOURCES:
+        for imported in imports(module):
+            assert layer(imported) <= layer(module), f"{module} imports {imported}"
+
+
+def test_no_import_runs_in_a_circle():
+    graph = {module: set(imports(module)) for module in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_only_models_know_a_black_box():
+    for module, path in SOURCES.items():
+        if layer(module) != LAYERS.index("models") and module != "jenkf":
+            assert not re.search(r"(^from |isinstance).*BlackBox", path.read_text(), re.M), module

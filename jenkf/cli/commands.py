@@ -10,7 +10,7 @@ from typing import Any
 
 import jenkf
 from jenkf.cli import files, options, resuming
-from jenkf.run import storage
+from jenkf.storage import archive
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -60,7 +60,7 @@ def _fit(args: argparse.Namespace) -> None:
     arguments, seen = _arguments(options.DEFAULTS | given), 0
     if path.exists():
         try:
-            saved = storage.load(path, problem)
+            saved = archive.load(path, problem)
         except ValueError as error:
             raise ValueError(f"{str(error).partition(' Pass the')[0]} {resuming.ANEW}") from error
         if seen := len(saved.data):

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jenkf.problem import Problem
-from jenkf.run.result import Result
+from jenkf.results.result import Result
 
 RESULT = "result.npz"
 

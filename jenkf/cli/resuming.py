@@ -7,7 +7,7 @@ import numpy as np
 
 from jenkf.data import Observations
 from jenkf.models import ODE
-from jenkf.run.arviz import as_dates
+from jenkf.results.arviz import as_dates
 from jenkf.run.fit import Fit
 
 ANEW = "To start anew, give another --out."

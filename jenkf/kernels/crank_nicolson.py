@@ -21,8 +21,9 @@ from jax.scipy.special import erfinv
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jenkf.numerics import halves, mixture
-from jenkf.numerics.gaussian import Normal, Points, sum_rows
-from jenkf.numerics.mixture import Columns, Count, Mixture
+from jenkf.numerics.control import choose
+from jenkf.numerics.gaussian import Columns, Normal, Points, sum_rows
+from jenkf.numerics.mixture import Count, Mixture
 from jenkf.numerics.sobol import even_uniforms
 from jenkf.numerics.weights import Scalar
 from jenkf.problem.evaluation import PerParticle
@@ -92,7 +93,7 @@ class Reference(NamedTuple):
             score = jnp.mean(log_fit)
             better = (index == first) | (score > best_score + _WORTHWHILE)
             found = (cls(frame, fits, count), score)
-            kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), found, (best, best_score))
+            kept = choose(better, found, (best, best_score))
             return index + 1, *kept, jnp.std(log_target - log_fit)
 
         def unsatisfied(search: tuple[Count, Reference, Scalar, Scalar]) -> Bool[Array, ""]:

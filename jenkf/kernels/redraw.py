@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jenkf.kernels.crank_nicolson import Proposal
-from jenkf.numerics.weights import LogWeights, Scalar, normalise, vanishes
+from jenkf.numerics.weights import LogWeights, Scalar, effective_size, normalise, vanishes
 from jenkf.problem.evaluation import PerParticle
 
 # In units of the mean ratio.
@@ -41,6 +41,16 @@ class Redrawn(NamedTuple):
     stale: Scalar
     log_integral: Scalar
 
+    @classmethod
+    def worthless(cls, size: int) -> "Redrawn":
+        """What stands in where the proposals are not independent draws."""
+        zero = jnp.zeros(())
+        return cls(jnp.zeros(size, bool), jnp.zeros(size), zero, zero + 1, zero)
+
+    def beats(self, ess: float, stale: float) -> Bool[Array, ""]:
+        """Whether a larger share than `ess` is effective, and a smaller than `stale` is stale."""
+        return (self.ess > ess * len(self.accept)) & (self.stale < stale)
+
 
 def redraw(proposal: Proposal, log_before: PerParticle, log_after: PerParticle) -> Redrawn:
     """Combine equally weighted draws from a target with independent proposals.
@@ -57,11 +67,12 @@ def redraw(proposal: Proposal, log_before: PerParticle, log_after: PerParticle) 
     stale, kept = jnp.sum(old), jnp.sum(new)
     new *= (1 - stale) / kept
     weights = old + new
+    log_weights = jnp.log(weights)
     return Redrawn(
         # A slot with no weight at all keeps its old particle, for which the model works.
         accept=jnp.exp(proposal.log_uniform) * weights < new,
-        log_weights=jnp.log(weights),
-        ess=1 / jnp.sum(weights**2),
+        log_weights=log_weights,
+        ess=effective_size(log_weights),
         stale=stale,
         log_integral=log_sum + jnp.log(kept / (1 - stale) / jnp.sum(drawn, dtype=kept.dtype)),
     )

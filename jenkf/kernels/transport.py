@@ -1,6 +1,6 @@
 """Kalman transport: one affine map that takes an ensemble across many rows at once.
 
-The *anchor* is the ensemble at its last refresh, whitened to u. Each later row's residuals, in
+The ensemble at its last refresh is whitened to u. Each later row's residuals, in
 units of the noise, are regressed on u: slope H, mean r, unexplained variance s. Then
 
     P = I + sum H' H / (1 + s),    u -> P^(-1/2) u - P^(-1) sum H' r / (1 + s)
@@ -8,7 +8,7 @@ units of the noise, are regressed on u: slope H, mean r, unexplained variance s.
 is the square-root Kalman update for all those rows. The map is invertible and deterministic, so
 the exact weight is pi_new(T x) |det T| / pi_old(x), with no backward kernel.
 
-The anchor's own Gaussian is not just N(0, I), whose sampling error would show in the weights.
+That ensemble's own Gaussian is not just N(0, I), whose sampling error would show in the weights.
 Every particle's density is known, and a quadratic fitted to its logarithm has no such error.
 
 Everything here is fitted on each half of the ensemble, and applied to the other.
@@ -24,7 +24,7 @@ from jaxtyping import Array, Float
 from jenkf.kernels.residuals import num_columns, standardise
 from jenkf.numerics import halves
 from jenkf.numerics.gaussian import Normal, Points, sum_rows
-from jenkf.numerics.weights import LogWeights, Scalar
+from jenkf.numerics.weights import LogWeights, Scalar, effective_size
 from jenkf.problem.evaluation import PerParticle, Residuals
 
 Half = Float[Array, " half"]
@@ -45,7 +45,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def unset(cls, dim: int, residuals: Residuals) -> "Regression":
-        """A placeholder with the shapes that `Anchor.regress` gives for such residuals."""
+        """A placeholder with the shapes that `KalmanUpdate.regress` gives for such residuals."""
         columns = num_columns(residuals)
         return cls(jnp.zeros((2, 1 + dim, columns)), jnp.zeros((2, columns)))
 
@@ -54,8 +54,8 @@ class Regression(NamedTuple):
         return jnp.sum(self.unexplained) / 2
 
 
-class Anchor(NamedTuple):
-    """The ensemble at its last refresh, and the Kalman sums over the rows since.
+class KalmanUpdate(NamedTuple):
+    """The Kalman update from the ensemble at its last refresh, by the rows since.
 
     Attributes:
         frame: Each half's sample mean and covariance, which define u.
@@ -74,7 +74,7 @@ class Anchor(NamedTuple):
     nonlinearity: Scalar
 
     @classmethod
-    def unset(cls, num_particles: int, dim: int) -> "Anchor":
+    def unset(cls, num_particles: int, dim: int) -> "KalmanUpdate":
         """A placeholder with the shapes that `at` gives."""
         half, matrix, zero = -(-num_particles // 2), jnp.zeros((2, dim, dim)), jnp.zeros(())
         frame, quadratic = (
@@ -86,13 +86,15 @@ class Anchor(NamedTuple):
         )
 
     @classmethod
-    def at(cls, position: Points, log_weights: LogWeights, log_density: PerParticle) -> "Anchor":
+    def at(
+        cls, position: Points, log_weights: LogWeights, log_density: PerParticle
+    ) -> "KalmanUpdate":
         """Start afresh from a weighted ensemble."""
 
         def on_half(points: Points, weights: Half, log_density: Half) -> tuple:
             weights /= jnp.sum(weights)
             frame = Normal.fit(points, weights)
-            whitened = frame.inverse_factor @ (points - frame.mean[None, :]).T
+            whitened = frame.whiten_columns(points.T)
             design = jnp.concatenate([jnp.ones((1, len(points))), whitened])
             some = slice(None, None, halves.fitting_stride(*position.shape))
             shares = weights[some] / jnp.sum(weights[some])
@@ -110,7 +112,7 @@ class Anchor(NamedTuple):
         return cls(frame, weights, design, gaussian, jnp.zeros_like(gaussian), jnp.zeros(()))
 
     def regress(self, residuals: Residuals) -> Regression:
-        """Linearise new rows around the anchor."""
+        """Linearise new rows around the ensemble at its last refresh."""
 
         def on_half(weights: Half, design: Design, residuals: Residuals) -> Regression:
             scaled = standardise(residuals, weights)
@@ -126,12 +128,17 @@ class Anchor(NamedTuple):
 
         return jax.vmap(on_half)(self.weights, self.design, jax.tree.map(halves.split, residuals))
 
-    def add(self, regression: Regression, exponent: Scalar) -> "Anchor":
+    def add(self, regression: Regression, exponent: Scalar) -> "KalmanUpdate":
         """Take in rows whose likelihood is raised to `exponent`."""
         trust = exponent / (1 + exponent * regression.unexplained)
         sums = (regression.coefficients * trust[:, None, :]) @ regression.coefficients.mT
         nonlinearity = self.nonlinearity + exponent * regression.nonlinearity()
         return self._replace(likelihood=self.likelihood + sums, nonlinearity=nonlinearity)
+
+    def unevenness(self) -> Scalar:
+        """The log of the particles over the ESS of its weights, which a transport would keep."""
+        ess = jax.vmap(effective_size)(jnp.log(self.weights))
+        return jnp.log(jnp.mean(self.weights.shape[1] / ess))
 
     def discrepancy(self, log_weights: LogWeights, log_density: PerParticle) -> Scalar:
         """The variance of the true log density around the Kalman one, over a weighted ensemble.

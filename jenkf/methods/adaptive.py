@@ -3,7 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from jenkf.methods.base import Info, State
-from jenkf.methods.bridge import AbstractBridge, Span
+from jenkf.methods.bridge import AbstractBridge, NewRows
 from jenkf.problem.target import Target
 
 
@@ -28,4 +28,4 @@ class AdaptiveSMCS(AbstractBridge):
     """
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
-        return self.cross(key, state, Span(target, state.row, state.row + 1, window=1))
+        return self.assimilate(key, state, NewRows(target, state.row, state.row + 1, window=1))

@@ -82,7 +82,9 @@ class State(NamedTuple):
             parents = resampling.systematic(jax.random.uniform(key), log_weights)
             return resampling.take(particles, parents), weights.uniform(len(log_weights))
 
-        particles, log_weights = lax.cond(when, resample, lambda *same: same, *self[1:3])
+        particles, log_weights = lax.cond(
+            when, resample, lambda *same: same, self.particles, self.log_weights
+        )
         return self._replace(particles=particles, log_weights=log_weights)
 
 

@@ -32,15 +32,15 @@ class AbstractKalmanSMCS(AbstractPaperSMCS):
         check_choice("backward_kernel", self.backward_kernel, BACKWARD_KERNELS)
         check_number("delta", self.delta, above=0)
 
-    def step_beside_void(
+    def step_beside_zero_density(
         self, key: PRNGKeyArray, state: State, target: Target
     ) -> tuple[State, Info, Bool[Array, ""]]:
-        """Take in a row without the Kalman kernels, and tell whether the void is still near."""
+        """Take in a row without the Kalman kernels, and tell whether zero density is still near."""
         state, info, proposed = self.reweight_and_move(key, state, target, propose_independently)
-        return state, info, meets_void(state.weights, proposed)
+        return state, info, meets_zero_density(state.weights, proposed)
 
 
-def meets_void(weights: PerParticle, log_density: PerParticle) -> Bool[Array, ""]:
+def meets_zero_density(weights: PerParticle, log_density: PerParticle) -> Bool[Array, ""]:
     """Whether more than a trace of the ensemble was sent to where the density is zero."""
     return jnp.sum(weights, where=vanishes(log_density)) > _NEGLIGIBLE_MASS
 
@@ -68,9 +68,9 @@ class EnKFSMCS(AbstractKalmanSMCS):
         return jnp.array(False)
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
-        steps = (self.step_beside_void, self._kalman_step)
-        state, info, near_void = lax.cond(state.extras, *steps, key, state, target)
-        return state._replace(extras=near_void), info
+        steps = (self.step_beside_zero_density, self._kalman_step)
+        state, info, near_zero_density = lax.cond(state.extras, *steps, key, state, target)
+        return state._replace(extras=near_zero_density), info
 
     def _kalman_step(
         self, key: PRNGKeyArray, state: State, target: Target
@@ -84,9 +84,9 @@ class EnKFSMCS(AbstractKalmanSMCS):
 
         evaluation = target.evaluate(position, state.row, state.row + 1)
         after = Particles.evaluated(target, position, evaluation)
-        near_void = meets_void(state.weights, after.log_density)
+        near_zero_density = meets_zero_density(state.weights, after.log_density)
         info = Info.of_forecast(state, predicted).paying(evaluation.tally).having(transports=1)
 
         state = state.reweighted(after.log_density - before.log_density + log_kernel_ratio)
         state = state._replace(row=state.row + 1, particles=after)
-        return *resample_if_needed(resample_key, state, info, self.ess_threshold), near_void
+        return *resample_if_needed(resample_key, state, info, self.ess_threshold), near_zero_density

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jenkf.arguments import check_integer, check_number
 from jenkf.kernels.enkf import KalmanKernel
 from jenkf.methods.base import Info, Particles, State, forecast
-from jenkf.methods.enkf_smcs import AbstractKalmanSMCS, meets_void
+from jenkf.methods.enkf_smcs import AbstractKalmanSMCS, meets_zero_density
 from jenkf.methods.one_move import resample_if_needed
 from jenkf.models.base import Index
 from jenkf.numerics.weights import Scalar, effective_size
@@ -29,13 +29,13 @@ class Refinement(NamedTuple):
     log_weights: PerParticle
     log_evidence: Scalar
     log_kernel_ratio: PerParticle
-    near_void: Bool[Array, ""]
+    near_zero_density: Bool[Array, ""]
 
     @classmethod
-    def at(cls, state: State, near_void: Bool[Array, ""]) -> "Refinement":
+    def at(cls, state: State, near_zero_density: Bool[Array, ""]) -> "Refinement":
         """Start from a state whose weights are exact."""
         zero = jnp.zeros_like(state.log_weights)
-        return cls(state.row, state.log_weights, state.log_evidence, zero, near_void)
+        return cls(state.row, state.log_weights, state.log_evidence, zero, near_zero_density)
 
 
 class EnKFSMCSWR(AbstractKalmanSMCS):
@@ -68,11 +68,20 @@ class EnKFSMCSWR(AbstractKalmanSMCS):
         return Refinement.at(state, jnp.array(False))
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
-        def beside_void(key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
-            state, info, near_void = self.step_beside_void(key, state, target)
-            return state._replace(extras=Refinement.at(state, near_void)), info
+        def beside_zero_density(
+            key: PRNGKeyArray, state: State, target: Target
+        ) -> tuple[State, Info]:
+            state, info, near_zero_density = self.step_beside_zero_density(key, state, target)
+            return state._replace(extras=Refinement.at(state, near_zero_density)), info
 
-        return lax.cond(state.extras.near_void, beside_void, self._kalman_step, key, state, target)
+        return lax.cond(
+            state.extras.near_zero_density,
+            beside_zero_density,
+            self._kalman_step,
+            key,
+            state,
+            target,
+        )
 
     def _kalman_step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
         move_key, resample_key = jax.random.split(key)
@@ -83,7 +92,7 @@ class EnKFSMCSWR(AbstractKalmanSMCS):
         position, log_kernel_ratio = kernel.move(move_key, self.delta, self.backward_kernel)
 
         evaluation = target.evaluate_row(position, state.row)
-        near_void = meets_void(state.weights, evaluation.log_new)
+        near_zero_density = meets_zero_density(state.weights, evaluation.log_new)
         info = Info.of_forecast(state, predicted).paying(evaluation.tally).having(transports=1)
 
         log_fit_ratio = kernel.frame.log_density(position) - kernel.frame.log_density(
@@ -98,7 +107,7 @@ class EnKFSMCSWR(AbstractKalmanSMCS):
             (effective_size(state.log_weights) < self.refine_threshold * len(position))
             | (state.row - last.row > self.max_gap)
             | (state.row == target.num_rows)
-            | near_void
+            | near_zero_density
             | ~jnp.isfinite(state.log_evidence)
         )
         return lax.cond(
@@ -118,8 +127,8 @@ class EnKFSMCSWR(AbstractKalmanSMCS):
         log_increments = after.log_density - state.particles.log_density + last.log_kernel_ratio
 
         state = State(state.row, after, last.log_weights, last.log_evidence, last)
-        near_void = meets_void(state.weights, after.log_density)
+        near_zero_density = meets_zero_density(state.weights, after.log_density)
         state, info = resample_if_needed(
             key, state.reweighted(log_increments), info, self.ess_threshold
         )
-        return state._replace(extras=Refinement.at(state, near_void)), info
+        return state._replace(extras=Refinement.at(state, near_zero_density)), info

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jenkf.methods.base import Info, State
-from jenkf.methods.bridge import AbstractBridge, Cloud, Span
+from jenkf.methods.bridge import AbstractBridge, Ensemble, NewRows
 from jenkf.numerics import weights
 from jenkf.problem.target import Target
 
@@ -33,7 +33,7 @@ class TemperedSMCS(AbstractBridge):
     takes_all_rows: ClassVar[bool] = True
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
-        span = Span(target, state.row, target.num_rows, target.capacity)
+        rows = NewRows(target, state.row, target.num_rows, target.capacity)
         if self.initial_proposal is not None:
             # The particles are plain draws from q0: undo the weights that made them the prior.
             fresh, size = state.row == 0, len(state.log_weights)
@@ -42,14 +42,16 @@ class TemperedSMCS(AbstractBridge):
                 log_weights=jnp.where(fresh, drawn, state.log_weights),
                 log_evidence=jnp.where(fresh, 0.0, state.log_evidence),
             ).reweighted(jnp.zeros(size))
-            span = span._replace(gain_is_likelihood=~fresh)
-        return self.cross(key, state, span)
+            rows = rows._replace(increment_is_likelihood=~fresh)
+        return self.assimilate(key, state, rows)
 
-    def placed(self, span: Span, cloud: Cloud) -> Cloud:
+    def on_path(self, rows: NewRows, ensemble: Ensemble) -> Ensemble:
         """Let the first batch's path run from q0, not from the prior."""
         if self.initial_proposal is None:
-            return cloud
-        log_proposal = self.initial_proposal.log_density(span.target.prior, cloud.position)
-        log_start = jnp.where(span.first == 0, log_proposal, cloud.log_start)
-        log_gain = weights.discard_invalid(cloud.log_gain + (cloud.log_start - log_start))
-        return cloud._replace(log_start=log_start, log_gain=log_gain)
+            return ensemble
+        log_proposal = self.initial_proposal.log_density(rows.target.prior, ensemble.position)
+        log_base = jnp.where(rows.first == 0, log_proposal, ensemble.log_base)
+        log_increment = weights.discard_invalid(
+            ensemble.log_increment + (ensemble.log_base - log_base)
+        )
+        return ensemble._replace(log_base=log_base, log_increment=log_increment)

@@ -10,6 +10,7 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -89,6 +90,10 @@ class AbstractModel(eqx.Module):
 
     rows_are_independent: ClassVar[bool] = False
     """Whether a row can be predicted without paying for the rows before it."""
+    keeps_rows: ClassVar[bool] = False
+    """Whether the memory holds a prediction for every row."""
+    runs_in_jax: ClassVar[bool] = True
+    """False if runs leave compiled code. They are then slow, unsharded and not differentiable."""
 
     @abc.abstractmethod
     def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
@@ -120,6 +125,23 @@ class AbstractModel(eqx.Module):
     def reserve(self, memory: Memory, capacity: int) -> Memory:
         """Make room for `capacity` rows in a memory that keeps answers; 0 drops them."""
         return memory
+
+    def skipping(self, memory: Memory, skipped: Bool[Array, " particles"]) -> Memory:
+        """Mark particles whose predictions nobody will read, if that saves their runs."""
+        return memory
+
+    def row_shape(self, times: np.ndarray, p: Values) -> tuple[int, ...]:
+        """The shape of a row's prediction, for a model that `example` must be told it."""
+        return ()
+
+    def watching(self) -> AbstractContextManager[None]:
+        """Wrap compiled code that runs the model, to raise what could not be raised inside it."""
+        return nullcontext()
+
+    @property
+    def first_traceback(self) -> str | None:
+        """That of the first run that raised while last `watching`."""
+        return None
 
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         """The order in which to take rows that follow one at `after`. Refuses impossible times."""

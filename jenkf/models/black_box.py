@@ -3,16 +3,17 @@
 import concurrent.futures
 import dataclasses
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jenkf.errors import SamplerError
 from jenkf.models.base import (
@@ -76,6 +77,8 @@ class BlackBox(AbstractModel):
     fn: Simulator = eqx.field(static=True)
     executor: concurrent.futures.Executor | None = eqx.field(static=True)
     mailbox: Mailbox = eqx.field(static=True, repr=False)
+    keeps_rows: ClassVar[bool] = True
+    runs_in_jax: ClassVar[bool] = False
 
     def __init__(
         self, fn: Simulator, *, executor: concurrent.futures.Executor | None = None
@@ -104,6 +107,27 @@ class BlackBox(AbstractModel):
             np.zeros((), memory.predictions.dtype), (size, capacity, *row_shape)
         )
         return Answers(empty, np.zeros(size, np.int32))  # type: ignore[arg-type]
+
+    def skipping(self, memory: Answers, skipped: Bool[Array, " particles"]) -> Answers:
+        return memory._replace(known=jnp.where(skipped, memory.predictions.shape[1], memory.known))
+
+    def row_shape(self, times: np.ndarray, p: Values) -> tuple[int, ...]:
+        return np.shape(self.fn(times.copy(), p))[1:]
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        self.mailbox.fatal = self.mailbox.traceback = None
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            self.mailbox.fatal = interrupt  # The callback may be running on in another thread.
+            raise
+        if self.mailbox.fatal is not None:
+            raise self.mailbox.fatal
+
+    @property
+    def first_traceback(self) -> str | None:
+        return self.mailbox.traceback
 
     def walk(
         self,

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jenkf.models.base import Parameters
-from jenkf.models.stages import Field, PerParticle, Slopes, States, Step, mean_over_state
+from jenkf.models.stages import Field, PerParticle, Slopes, States, Step
+from jenkf.numerics.gaussian import sum_rows
 from jenkf.numerics.weights import Scalar
 
 _STRAGGLERS = 8
@@ -97,7 +98,7 @@ class RungeKutta(NamedTuple):
 
             return lax.while_loop(unfinished, step, (progress, taken))
 
-        if parameters.size < 16 * _STRAGGLERS:
+        if parameters.size < 8 * _STRAGGLERS:
             return run(parameters, progress, jnp.array(0), 0)[0]
         progress, taken = run(parameters, progress, jnp.array(0), _STRAGGLERS)
 
@@ -145,7 +146,7 @@ class RungeKutta(NamedTuple):
         tolerance = self.atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y_new))
         # Adding 0 * y_new makes an overflow count as an error.
         scaled = step.combine(0 * y_new, self.tableau.b_error, slopes) / tolerance
-        error = lax.stop_gradient(mean_over_state(scaled**2))
+        error = lax.stop_gradient(sum_rows(scaled**2) / len(scaled))
         error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf)
 
         accurate = error <= 1

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jenkf.models.base import Parameters, Values
+from jenkf.numerics.gaussian import sum_rows
 from jenkf.numerics.weights import Scalar
 
 States = Float[Array, "state particles"]
@@ -85,7 +86,7 @@ class Step(NamedTuple):
             turns, slope, last, busy, converged, scratch = newton
             scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
             change = _apply(inverse, scratch[0] - slope)
-            norm = mean_over_state((scale * change) ** 2)
+            norm = sum_rows((scale * change) ** 2) / len(change)
             # A Jacobian that has become far too stiff gives corrections that are small but steady.
             shrinks = (turns > 0) & (norm < last / 4)
             converged |= busy & (shrinks & (norm <= _NEWTON_TOLERANCE**2) | (norm <= negligible**2))
@@ -154,13 +155,6 @@ class Step(NamedTuple):
         columns = lax.fori_loop(jnp.int32(0), jnp.int32(len(self.y)), column, empty)
         # It only steers Newton's method, so the slope of a root at 0 may be left out.
         return lax.stop_gradient(jnp.where(jnp.isfinite(columns), columns, 0.0))
-
-
-def mean_over_state(values: States) -> PerParticle:
-    """Each particle's mean."""
-    if len(values) > MOST_UNROLLED_COMPONENTS:
-        return jnp.mean(values, axis=0)
-    return sum(values[1:], values[0]) / len(values)
 
 
 def _identity(size: int) -> Bool[Array, "state state 1"]:

@@ -3,11 +3,17 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+
+
+def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """One of two trees that have both been computed."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], tree: Tree) -> Tree:

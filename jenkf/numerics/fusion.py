@@ -9,7 +9,6 @@ The request is made only when lowering for a CPU. Under `vmap` and derivatives, 
 other operations, it is dropped. The numbers are the same either way, to rounding.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -19,10 +18,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-# The attributes below are XLA's own, and undocumented, so they go to tested versions alone.
-_IS_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
-IS_AVAILABLE = _IS_TESTED and os.environ.get("JENKF_PLAIN_XLA") != "1"
-_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+from jenkf.numerics import xla
 
 _PLAIN = frozenset(
     """
@@ -45,7 +41,7 @@ _IF_SMALL = {
 
 def as_one_kernel(fn: Callable[[Any], Any], argument: Any) -> Any | None:
     """`fn(argument)`, compiled as one kernel on a CPU; or None if it cannot be."""
-    if not IS_AVAILABLE:
+    if not xla.IS_TUNED:
         return None
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(argument)
     if closed.effects or not _is_plain(closed.jaxpr):
@@ -82,7 +78,7 @@ def _marked_call(*arguments: Any, jaxpr: core.Jaxpr) -> list[Any]:
 
     # Without the barrier, a constant argument would be moved inside and so be left unread.
     given = jax.lax.optimization_barrier([x if x.size else None for x in arguments])
-    return xla_metadata_call(reading_all, **_ONE_KERNEL)(*given)[0]
+    return xla_metadata_call(reading_all, **xla.ONE_KERNEL)(*given)[0]
 
 
 def _batched(arguments: Sequence[Any], axes: Sequence[Any], *, jaxpr: core.Jaxpr) -> tuple:

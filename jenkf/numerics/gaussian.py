@@ -14,9 +14,10 @@ from jaxtyping import Array, Float
 from jenkf.numerics.weights import Scalar
 
 Points = Float[Array, "particles dim"]
+Columns = Float[Array, "dim points"]
 Matrix = Float[Array, "dim dim"]
 
-_MOST_UNROLLED = 16
+_MOST_UNROLLED = 32
 
 
 class Normal(NamedTuple):
@@ -52,6 +53,10 @@ class Normal(NamedTuple):
     def whiten(self, points: Points) -> Points:
         """Coordinates in which this Gaussian is standard."""
         return (points - self.mean[None, :]) @ self.inverse_factor.T
+
+    def whiten_columns(self, points: Columns) -> Columns:
+        """The same for points that are the columns of an array."""
+        return self.inverse_factor @ (points - self.mean[:, None])
 
     def colour(self, whitened: Points) -> Points:
         """Undo `whiten`."""

@@ -16,10 +16,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jenkf.numerics.gaussian import Normal, sum_rows
+from jenkf.numerics.gaussian import Columns, Normal, sum_rows
 
 Count = Int[Array, ""]
-Columns = Float[Array, "dim points"]
 PerComponent = Float[Array, "room points"]
 PerPoint = Float[Array, " points"]
 
@@ -48,13 +47,11 @@ class Mixture(NamedTuple):
 
     def whiten(self, index: Count, points: Columns) -> Columns:
         """The coordinates in which one component is standard."""
-        mean, _, inverse_factor = self.components
-        return inverse_factor[index] @ (points - mean[index][:, None])
+        return jax.tree.map(lambda x: x[index], self.components).whiten_columns(points)
 
     def colour(self, index: Count, whitened: Columns) -> Columns:
         """Undo `whiten`."""
-        mean, factor, _ = self.components
-        return mean[index][:, None] + factor[index] @ whitened
+        return self.components.mean[index][:, None] + self.components.factor[index] @ whitened
 
     def score(self, points: Columns, size: Count) -> tuple[PerPoint, PerComponent]:
         """The log density at each point, and each component's share of it."""

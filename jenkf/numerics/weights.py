@@ -47,15 +47,15 @@ def effective_size(log_weights: LogWeights) -> Scalar:
 
 
 def largest_exponent(
-    log_weights: LogWeights, log_gain: LogWeights, limit: Scalar, ess: Scalar | float
+    log_weights: LogWeights, log_increment: LogWeights, limit: Scalar, ess: Scalar | float
 ) -> Scalar:
-    """The largest `e <= limit` at which `weights * gain**e` keeps an effective size of `ess`.
+    """The largest `e <= limit` at which `weights * increment**e` keeps an effective size of `ess`.
 
     The bisection is on the logarithm of `e`, because a sharp observation can need 1e-12.
     """
 
     def holds(exponent: Scalar) -> Array:
-        return effective_size(log_weights + exponent * log_gain) >= ess
+        return effective_size(log_weights + exponent * log_increment) >= ess
 
     def bisect(_: int, bounds: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         low, high = bounds

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jenkf.data import Observations
-from jenkf.run.arviz import as_dates
-from jenkf.run.result import Result
+from jenkf.results.arviz import as_dates
+from jenkf.results.result import Result
 
 # Blue and vermilion stay apart in grey print and for colour-blind readers.
 DARK, MEDIUM, LIGHT = "#0b5394", "#7fb0d9", "#d3e4f3"

@@ -10,11 +10,11 @@ from matplotlib.patches import Patch
 from scipy.ndimage import convolve
 
 from jenkf.arguments import check_flag
+from jenkf.numerics.statistics import quantiles
 from jenkf.plot import canvas, priors
 from jenkf.plot.scales import Scale, number
 from jenkf.plot.selection import choose_parameters, true_values
-from jenkf.run.result import Result
-from jenkf.run.statistics import quantiles
+from jenkf.results.result import Result
 
 _GRID = 64
 

@@ -10,13 +10,12 @@ from matplotlib.figure import Figure
 
 from jenkf.arguments import key_words
 from jenkf.data import Observations
-from jenkf.models import ODE, Function
 from jenkf.plot import canvas
 from jenkf.plot.selection import choose
 from jenkf.problem import Likelihood
+from jenkf.results.result import Result
 from jenkf.run.fit import precision
 from jenkf.run.forward import add_noise
-from jenkf.run.result import Result
 
 _POINTS = 256
 _MOST_CELLS = 2**24
@@ -78,7 +77,7 @@ def predictive_bands(
     data, noise = result.data, result.problem.noise
     at = _grid(result) if times is None else times
     if num_draws is None:
-        most = 1000 if isinstance(result.problem.model, ODE | Function) else 200
+        most = 1000 if result.problem.model.runs_in_jax else 200
         num_draws = int(np.clip(_MOST_CELLS // max(1, len(at) * data.num_channels), 40, most))
 
     def band(draws: np.ndarray, at: np.ndarray, percent: int, what: str) -> Band:
@@ -163,7 +162,7 @@ def draw_fit(
 def _grid(result: Result) -> np.ndarray:
     times, model = result.data.times, result.problem.model
     # A function of whole numbers may use them as indices, and a simulator may rely on its times.
-    smooth = isinstance(model, ODE) or (isinstance(model, Function) and np.any(times % 1))
+    smooth = model.runs_in_jax and (not model.rows_are_independent or np.any(times % 1))
     if times.ndim > 1 or not smooth or np.ptp(times) == 0:
         return times
     grid = np.linspace(times.min(), times.max(), _POINTS)

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from jenkf.plot.selection import scalars
 from jenkf.problem.prior import Prior
+from jenkf.results.result import Result
 from jenkf.run.fit import precision
 from jenkf.run.programs import bounded_jit
-from jenkf.run.result import Result
 
 _DRAWS = 20_000
 

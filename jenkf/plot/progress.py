@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from jenkf.plot import canvas, priors
 from jenkf.plot.scales import Scale
 from jenkf.plot.selection import choose_parameters, true_values
-from jenkf.run.result import Result
+from jenkf.results.result import Result
 
 
 def learning(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jenkf.run.result import Result
+from jenkf.results.result import Result
 
 MOST_PANELS = 12
 

@@ -147,7 +147,9 @@ class Prior:
             return jnp.sum(jnp.where(d.support(value), d.log_prob(value), -jnp.inf))
 
         stacks = ((f, jnp.stack([values[name] for name in f.names])) for f in self._families)
-        return discard_invalid(sum(family.map(member, x).sum(axis=0) for family, x in stacks))
+        return discard_invalid(
+            sum((f.map(member, x).sum(axis=0) for f, x in stacks), jnp.zeros(()))
+        )
 
     def unconstrain(self, values: Natural) -> Points:
         """Positions from natural units. A value on the edge of its support lands far out."""

@@ -1,6 +1,6 @@
 """A problem with its data, in the form that compiled code works on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jenkf.arguments import check_integer
 from jenkf.data import Observations
 from jenkf.models.base import AbstractModel, Index, Memory, Outcome, Parameters, Schedule
+from jenkf.numerics.control import choose
 from jenkf.numerics.gaussian import Points
 from jenkf.numerics.weights import discard_invalid
 from jenkf.problem.blocks import AXIS, map_blocks
@@ -99,14 +100,19 @@ class Target(eqx.Module):
 
     def start(self, position: Points) -> Memory:
         """The model's memory before the first row."""
-        return self.model.start(self.prior.parameters(position), (self.capacity, *self.row_shape))
+        return self._start(self.prior.parameters(position))
+
+    def _start(self, parameters: Parameters) -> Memory:
+        return self.model.start(parameters, (self.capacity, *self.row_shape))
 
     def evaluate(self, position: Points, split: Index, stop: Index, window: int = 1) -> Evaluation:
         """Run new positions through all rows before `stop`. Rows from `split` on count as new.
 
         `window` is at least the number of new rows.
         """
-        return self._run(position, None, jnp.zeros_like(split), split, stop, window, None)
+        return self._run(
+            position, lambda fresh: fresh, jnp.zeros_like(split), split, stop, window, None
+        )
 
     def extend(
         self, position: Points, memory: Memory, row: Index, alive: Mask | None = None
@@ -115,34 +121,31 @@ class Target(eqx.Module):
 
         A failure is only counted for particles that are still `alive`.
         """
-        return self._run(position, memory, row, row, row + 1, 1, alive)
+        return self._run(position, lambda _: memory, row, row, row + 1, 1, alive)
 
     def extend_or_evaluate(
         self,
         unmoved: Bool[Array, ""],
         position: Points,
         memory: Memory,
-        new_rows: tuple[Index, Index, int],
+        split: Index,
+        stop: Index,
+        window: int,
         alive: Mask | None = None,
     ) -> Evaluation:
-        """Go on from `memory` if the particles are `unmoved`, and else start from the first row.
-
-        `new_rows` holds `split`, `stop` and `window`, as for `evaluate`.
-        """
-        split, stop, window = new_rows
-        fresh = self.start(position)
-        memory = jax.tree.map(lambda kept, new: jnp.where(unmoved, kept, new), memory, fresh)
-        return self._run(position, memory, jnp.where(unmoved, split, 0), split, stop, window, alive)
+        """Go on from `memory` if the particles are `unmoved`, and else start from the first row."""
+        either = partial(choose, unmoved, memory)
+        return self._run(position, either, jnp.where(unmoved, split, 0), split, stop, window, alive)
 
     def evaluate_row(self, position: Points, row: Index, alive: Mask | None = None) -> Evaluation:
         """Score new positions on one row, and on the earlier ones only if those come for free."""
         start = row if self.model.rows_are_independent else jnp.zeros_like(row)
-        return self._run(position, None, start, row, row + 1, 1, alive)
+        return self._run(position, lambda fresh: fresh, start, row, row + 1, 1, alive)
 
     def _run(
         self,
         position: Points,
-        memory: Memory | None,
+        choose_memory: Callable[[Memory], Memory],
         start: Index,
         split: Index,
         stop: Index,
@@ -150,7 +153,7 @@ class Target(eqx.Module):
         alive: Mask | None,
     ) -> Evaluation:
         parameters = self.prior.parameters(position)
-        memory = self.start(position) if memory is None else memory
+        memory = choose_memory(self._start(parameters))
 
         def run_block(block: tuple[dict[str, Array], Memory]) -> tuple[Scores, Outcome]:
             own = parameters._replace(free=block[0])

@@ -1,1 +1,1 @@
-"""Running a method on data, and what comes of it: results, diagnostics, files."""
+"""Driving a method over rows, and running the model at given parameters."""

@@ -70,7 +70,9 @@ def _sharded(state: State, target: Target) -> State:
     if target.mesh is None:
         return state
     sharding = NamedSharding(target.mesh, PartitionSpec(AXIS))
-    particles, log_weights = lax.with_sharding_constraint(state[1:3], sharding)
+    particles, log_weights = lax.with_sharding_constraint(
+        (state.particles, state.log_weights), sharding
+    )
     return state._replace(particles=particles, log_weights=log_weights)
 
 

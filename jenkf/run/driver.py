@@ -14,11 +14,10 @@ import numpy as np
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
 from jenkf.methods import State
-from jenkf.models import BlackBox
 from jenkf.problem import Target
 from jenkf.run import compiled
 from jenkf.run.failures import explain_extinction
-from jenkf.run.fit import Fit, Run, precision, watching
+from jenkf.run.fit import Fit, Run, precision
 from jenkf.run.records import as_table
 
 _SECONDS_PER_CHUNK = 0.25
@@ -45,9 +44,9 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
     lengths = np.append(np.flatnonzero(whole.informative), len(data))
     with precision(fit.dtype):
         target = whole.target(fit.num_particles)
-    slow = isinstance(fit.problem.model, BlackBox)
-    if slow and fit.data.values.shape[1:] != data.values.shape[1:]:
-        # Begun with no rows, a BlackBox made room for answers of the wrong shape.
+    slow = not fit.problem.model.runs_in_jax
+    if fit.problem.model.keeps_rows and fit.data.values.shape[1:] != data.values.shape[1:]:
+        # Begun with no rows, the model made room for answers of the wrong shape.
         fit = dataclasses.replace(
             fit, runs=tuple(_with_new_memory(fit, target, run) for run in fit.runs)
         )
@@ -95,7 +94,7 @@ def _with_new_memory(fit: Fit, target: Target, run: Run) -> Run:
 
 def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str | None]:
     runs, model = [], fit.problem.model
-    with precision(fit.dtype), watching(fit.problem):
+    with fit.running():
         for index, run in enumerate(fit.runs):
             key, state = (
                 compiled.run_key(fit.key, index),
@@ -107,5 +106,4 @@ def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str 
             state, records = jax.tree.map(np.asarray, outputs)
             table = as_table(records, target.prior)
             runs.append(Run(state, np.concatenate([run.records, table[table["row"] > 0]])))
-    traceback = model.mailbox.traceback if isinstance(model, BlackBox) else None
-    return tuple(runs), fit.traceback or traceback
+    return tuple(runs), fit.traceback or model.first_traceback

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, UInt32
 
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, State
-from jenkf.models import BlackBox
 from jenkf.problem import Problem, Target
 from jenkf.problem.prior import Prior
 from jenkf.run.programs import bounded_jit
@@ -97,6 +96,12 @@ class Fit:
         """A count, summed over all steps and runs."""
         return round(sum(run.records[field].sum(dtype=float) for run in self.runs))
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Wrap compiled code that runs this fit's model."""
+        with precision(self.dtype), self.problem.model.watching():
+            yield
+
     def natural(self, position: Float[np.ndarray, "particles dim"]) -> dict[str, np.ndarray]:
         """Natural units from positions."""
         return natural_units(self.problem.space, position, self.dtype)
@@ -104,7 +109,7 @@ class Fit:
     def target(self, num_particles: int) -> Target:
         """The informative rows, padded to a capacity that doubles. Refuses what cannot fit."""
         data = self.data if self.informative.all() else self.data[self.informative]
-        keeps_rows = self.method.takes_all_rows or isinstance(self.problem.model, BlackBox)
+        keeps_rows = self.method.takes_all_rows or self.problem.model.keeps_rows
         capacity = padded_capacity(data, keeps_rows)
         rows = capacity if keeps_rows else 1
         cells = num_particles * max(rows * data.num_channels, self.problem.space.dim)
@@ -148,23 +153,6 @@ def precision(dtype: str) -> Iterator[None]:
     """Compute in this floating-point type, whatever the user's JAX settings."""
     with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
         yield
-
-
-@contextmanager
-def watching(problem: Problem) -> Iterator[None]:
-    """Wrap compiled code that may call a `BlackBox`, and raise what the callback could not."""
-    if not isinstance(problem.model, BlackBox):
-        yield
-        return
-    mailbox = problem.model.mailbox
-    mailbox.fatal = mailbox.traceback = None
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        mailbox.fatal = interrupt  # The callback may be running on in another thread.
-        raise
-    if mailbox.fatal is not None:
-        raise mailbox.fatal
 
 
 _constrain = bounded_jit(0)(Prior.constrain)

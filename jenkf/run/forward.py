@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 from jenkf.arguments import as_key, key_words
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.models import AbstractModel, BlackBox
+from jenkf.models import AbstractModel
 from jenkf.models.base import Index, Memory, Parameters, Schedule
 from jenkf.problem import AbstractNoise, Problem
 from jenkf.problem.blocks import map_blocks
 from jenkf.problem.noise import Row
 from jenkf.problem.prior import Prior
 from jenkf.problem.problem import check_arguments
-from jenkf.run.fit import MOST_CELLS, has_values, precision, watching
+from jenkf.run.fit import MOST_CELLS, has_values, precision
 from jenkf.run.programs import bounded_jit
 
 Draws = dict[str, Float[np.ndarray, "draws ..."]]
@@ -75,10 +75,8 @@ def simulate(
     blank = Observations(times, np.zeros(len(times)))
     check_arguments(problem, blank)
     free, words, model = _one_draw(problem, p), key_words(key), problem.model
-    row_shape: tuple[int, ...] = ()
-    if isinstance(model, BlackBox):
-        own = problem.space.fixed | {name: x[0] for name, x in free.items()}
-        row_shape = np.shape(model.fn(blank.times.copy(), own))[1:]
+    own = problem.space.fixed | {name: x[0] for name, x in free.items()}
+    row_shape = model.row_shape(blank.times, own)
     with precision("float64"):
         predicted = predictions(problem, model, free, blank.times, row_shape)
         data = Observations(blank.times, np.ones(predicted.shape[1:]), sd=sd)
@@ -110,7 +108,7 @@ def predictions(
         )
     padded = times[order[np.minimum(np.arange(capacity), len(times) - 1)]]
     schedule = Schedule(padded, np.int32(len(times)))  # type: ignore[arg-type]
-    with watching(problem):
+    with model.watching():
         predicted = np.asarray(_walk(problem.space, row_shape, model, free, schedule))
     return predicted[:, np.argsort(order)]
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jenkf.arguments import as_key, check_integer, key_words
 from jenkf.data import Observations
 from jenkf.errors import SamplerError, SamplerWarning
-from jenkf.models import BlackBox
+from jenkf.numerics import statistics
 from jenkf.numerics.gaussian import Normal, Points
 from jenkf.numerics.weights import effective_size
 from jenkf.problem import Problem, Target
@@ -25,7 +25,6 @@ from jenkf.problem.evaluation import PerParticle
 from jenkf.problem.prior import Prior
 from jenkf.problem.problem import check_arguments
 from jenkf.problem.proposal import AbstractProposal
-from jenkf.run import statistics
 from jenkf.run.fit import natural_units, padded_capacity, precision
 from jenkf.run.programs import bounded_jit
 
@@ -134,7 +133,7 @@ def laplace(problem: Problem, data: Observations, *, key: Any, num_starts: int =
         True
     """
     check_arguments(problem, data)
-    if isinstance(problem.model, BlackBox):
+    if not problem.model.runs_in_jax:
         raise TypeError(
             "`laplace` needs derivatives, which a BlackBox `model` lacks. Use `sample`."
         )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jenkf.kernels.transport import Anchor
+from jenkf.kernels.transport import KalmanUpdate
 from jenkf.numerics.weights import uniform
 from jenkf.problem.evaluation import Residuals
 
@@ -24,7 +24,7 @@ def log_prior(x):
 
 @jax.jit
 def transport(deviation, exponent, points):
-    anchor = Anchor.at(X, uniform(SIZE), log_prior(X))
+    anchor = KalmanUpdate.at(X, uniform(SIZE), log_prior(X))
     regression = anchor.regress(Residuals(deviation[:, None], None, None))
     return anchor.add(regression, exponent).transport(points)
 

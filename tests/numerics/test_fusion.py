@@ -7,10 +7,10 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from jenkf.numerics import fusion
+from jenkf.numerics import fusion, xla
 
 pytestmark = [
-    pytest.mark.skipif(not fusion.IS_AVAILABLE, reason="switched off, or an untested JAX"),
+    pytest.mark.skipif(not xla.IS_TUNED, reason="switched off, or an untested JAX"),
     pytest.mark.usefixtures("x64"),
 ]
 X = np.linspace(0.1, 0.9, 120).reshape(3, 40)

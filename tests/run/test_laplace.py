@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jenkf
-from tests.run.problems import LINE, assert_exact, exact_line, fit, line_data
+from tests.problems import LINE, assert_exact, exact_line, fit, line_data
 
 
 def test_it_is_exact_on_a_linear_model():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jenkf
-from tests.run.problems import (
+from tests.problems import (
     DECAY,
     LINE,
     PRIOR,

@@ -1,6 +1,10 @@
-"""Taking an ensemble from one posterior to the next: the engine of the two adaptive methods."""
+"""Tempering an ensemble from one posterior to the next: what the two adaptive methods share.
 
-from jenkf.methods.bridge.crossing import Cloud, Span
+Read `loop.py` first. `state.py` holds what the loop carries, `planning.py` chooses each tempering
+stage, `acceptance.py` judges each pass of the model, and `constants.py` holds the tuning constants.
+"""
+
 from jenkf.methods.bridge.loop import AbstractBridge
+from jenkf.methods.bridge.state import Ensemble, Extras, NewRows
 
-__all__ = ["AbstractBridge", "Cloud", "Span"]
+__all__ = ["AbstractBridge", "Ensemble", "Extras", "NewRows"]

@@ -1,22 +1,26 @@
-"""The loop that leads from one posterior to the next.
+"""The tempering loop, which leads an ensemble from one posterior to the next.
 
-The way goes through the densities `start * gain^exponent`, with the exponent rising from 0 to 1.
-`start` is the old posterior, and `gain` the likelihood of the new rows.
+It goes through the densities `base * increment^exponent`, with the exponent rising from 0 to 1.
+`base` is the old posterior, and `increment` the likelihood of the new rows. Its phases are:
 
-    ADMIT      Score the particles on the new rows.
-    PLAN       If reweighting to the end keeps the ESS up, do so: done. Otherwise:
-    TRANSPORT  Where the model is nearly linear, map the particles as far as that holds. If their
-               exact weights are healthy, plan again.
-    RESAMPLE   From the transport if it was good, else from reweighting as far as the ESS allows.
+    FORECAST   Score the particles, where they stand, on the new rows.
+    PLAN       If reweighting to exponent 1 keeps the ESS above the threshold, do so: DONE.
+               Otherwise make one tempering stage, by TRANSPORT if that is promising, and else by
+               reweighting as far as the ESS allows, and RESAMPLE.
+    TRANSPORT  Map the particles by a Kalman update, as far as the model is nearly linear, and
+               weight them exactly. If the weights are healthy, PLAN again. If not, RESAMPLE: from
+               the transport if it beat reweighting, and else from reweighting.
+    RESAMPLE   Make the weights equal, and MOVE.
     MOVE       Propose from a fitted mixture. If the proposals are a good importance sample, they
                are the new ensemble. If not, make Metropolis moves until the particles have mixed.
-               Then plan again.
+               Then PLAN again.
 
-These are turns of one loop, not nested loops, so that the model appears only once in the
+The phases are turns of one loop, not nested loops, so that the model appears only once in the
 compiled program. An ODE solver is a large share of the time to compile it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -28,21 +32,21 @@ from jaxtyping import PRNGKeyArray
 from jenkf.arguments import check_flag, check_integer, check_number
 from jenkf.kernels import metropolis
 from jenkf.kernels.crank_nicolson import Proposal, Reference
-from jenkf.kernels.transport import Anchor, Regression
+from jenkf.kernels.transport import KalmanUpdate, Regression
 from jenkf.methods.base import AbstractMethod, Info, Particles, State
-from jenkf.methods.bridge.crossing import (
-    Cloud,
-    Course,
-    Crossing,
-    Extras,
-    Plan,
-    Span,
-    Task,
-    Tuning,
-    Weighting,
-)
+from jenkf.methods.bridge.acceptance import after_forecast, after_move, after_transport
 from jenkf.methods.bridge.planning import plan
-from jenkf.methods.bridge.verdicts import Trial
+from jenkf.methods.bridge.state import (
+    Ensemble,
+    Extras,
+    Loop,
+    NewRows,
+    Phase,
+    Progress,
+    Stage,
+    Tempering,
+    Tuning,
+)
 from jenkf.numerics import resampling, weights
 from jenkf.numerics.control import when
 
@@ -64,124 +68,146 @@ class AbstractBridge(AbstractMethod):
         check_integer("max_components", self.max_components, at_least=1)
 
     def initial_extras(self, state: State) -> Extras:
-        anchor = Anchor.unset(*state.particles.position.shape) if self.kalman else None
-        return Extras(
-            anchor, Tuning(jnp.array(False), jnp.zeros(()), jnp.array(False), jnp.ones(()))
+        kalman = KalmanUpdate.unset(*state.particles.position.shape) if self.kalman else None
+        return Extras(kalman, Tuning.afresh(step=jnp.ones(())))
+
+    def on_path(self, rows: NewRows, ensemble: Ensemble) -> Ensemble:
+        """Override this to temper from another base than the old posterior."""
+        return ensemble
+
+    def assimilate(self, key: PRNGKeyArray, state: State, rows: NewRows) -> tuple[State, Info]:
+        """Take in new rows."""
+
+        def turn(loop: Loop) -> Loop:
+            own_key = jax.random.fold_in(key, loop.passes)
+            loop = self._pass(own_key, rows, loop)
+            loop = when(loop.progress.phase == Phase.PLAN, partial(plan, self, rows), loop)
+            return when(loop.progress.phase == Phase.RESAMPLE, partial(_resample, own_key), loop)
+
+        loop = lax.while_loop(
+            lambda loop: loop.progress.phase != Phase.DONE, turn, self._begin(state, rows)
         )
 
-    def placed(self, span: Span, cloud: Cloud) -> Cloud:
-        """Override this for a way that starts elsewhere than at the old posterior."""
-        return cloud
-
-    def cross(self, key: PRNGKeyArray, state: State, span: Span) -> tuple[State, Info]:
-        """Take in the rows of `span`."""
-
-        def turn(crossing: Crossing) -> Crossing:
-            own_key = jax.random.fold_in(key, crossing.passes)
-            crossing = self._pass(own_key, span, crossing)
-            crossing = when(
-                crossing.course.task == Task.PLAN, lambda c: plan(self, span, c), crossing
-            )
-            return when(
-                crossing.course.task == Task.RESAMPLE, lambda c: _resample(own_key, c), crossing
-            )
-
-        crossing = lax.while_loop(
-            lambda c: c.course.task != Task.DONE, turn, self._set_out(state, span)
-        )
-
-        cloud, (_, weighting, tuning, _, info) = crossing.cloud, crossing.course
-        if span.window > 1:
+        ensemble, end, info = loop.ensemble, loop.progress.tempering, loop.progress.info
+        if rows.window > 1:
             # A batch has no forecast for each row, so its rows are held against the fit.
-            info = info.surprised_by(cloud.residuals, jnp.exp(weighting.log_weights), span.first)
-        particles = Particles(cloud.position, cloud.log_density(weighting.exponent), cloud.memory)
-        extras = Extras(crossing.plan.sums() if self.kalman else None, tuning)
-        return State(
-            span.stop, particles, weighting.log_weights, weighting.log_evidence, extras
-        ), info
+            info = info.surprised_by(ensemble.residuals, jnp.exp(end.log_weights), rows.first)
+        log_density = ensemble.log_density(end.exponent)
+        state = State(
+            row=rows.stop,
+            particles=Particles(ensemble.position, log_density, ensemble.memory),
+            log_weights=end.log_weights,
+            log_evidence=end.log_evidence,
+            extras=Extras(loop.stage.kalman_after() if self.kalman else None, loop.progress.tuning),
+        )
+        return state, info
 
-    def _set_out(self, state: State, span: Span) -> Crossing:
-        position, log_density, memory = state.particles
-        (size, dim), (anchor, tuning), zero = position.shape, state.extras, jnp.zeros(())
-        residuals = span.target.empty_residuals(size, span.window)
-        weighting = Weighting(state.log_weights, state.log_evidence, zero)
-        return Crossing(
-            course=Course(jnp.int32(Task.ADMIT), weighting, tuning, jnp.int32(0), Info.blank(dim)),
-            cloud=Cloud(position, log_density, jnp.zeros(size), residuals, memory),
-            plan=Plan(
-                anchor, Regression.unset(dim, residuals) if self.kalman else None, zero, weighting
+    def _begin(self, state: State, rows: NewRows) -> Loop:
+        """The loop at exponent 0. What the first pass will fill in is zero."""
+        particles, zero = state.particles, jnp.zeros(())
+        size, dim = particles.position.shape
+        residuals = rows.target.empty_residuals(size, rows.window)
+        regression = Regression.unset(dim, residuals) if self.kalman else None
+        tempering = Tempering(zero, state.log_weights, state.log_evidence)
+        return Loop(
+            progress=Progress(
+                phase=jnp.int32(Phase.FORECAST),
+                tempering=tempering,
+                tuning=state.extras.tuning,
+                moves=jnp.int32(0),
+                info=Info.blank(dim),
             ),
-            start=position,
-            reference=Reference.empty(size, dim, self.max_components),
+            ensemble=Ensemble(
+                position=particles.position,
+                log_base=particles.log_density,
+                log_increment=jnp.zeros(size),
+                residuals=residuals,
+                memory=particles.memory,
+            ),
+            stage=Stage(state.extras.kalman, regression, rise=zero, reweighted=tempering),
+            resampled_position=particles.position,
+            mixture=Reference.empty(size, dim, self.max_components),
             passes=jnp.int32(0),
         )
 
-    def _pass(self, key: PRNGKeyArray, span: Span, crossing: Crossing) -> Crossing:
-        """Propose positions, run the model there, and keep those that the task accepts."""
-        course, cloud, target = crossing.course, crossing.cloud, span.target
-        reference = lax.cond(
-            (course.task == Task.MOVE) & metropolis.needs_fit(course.moves),
-            lambda: Reference.fit(
-                cloud.position,
-                cloud.log_density(course.weighting.exponent),
-                self.max_components,
-                least=jnp.where(course.moves > 0, crossing.reference.size, 1),
-            ),
-            lambda: crossing.reference,
-        )
-        proposal = self._by_task(
-            course,
-            admit=lambda: Proposal.certain(cloud.position, jnp.zeros_like(cloud.log_start)),
-            transport=lambda: Proposal.certain(*crossing.plan.sums().transport(cloud.position)),
-            move=lambda: reference.propose(key, cloud.position, course.tuning.step),
+    def _pass(self, key: PRNGKeyArray, rows: NewRows, loop: Loop) -> Loop:
+        """Propose positions, run the model there, and keep those that the phase accepts."""
+        loop = loop._replace(mixture=self._mixture(loop), passes=loop.passes + 1)
+        progress, ensemble, target = loop.progress, loop.ensemble, rows.target
+        position = ensemble.position
+        proposal = self._by_phase(
+            progress,
+            forecast=lambda: Proposal.certain(position, jnp.zeros_like(ensemble.log_base)),
+            transport=lambda: Proposal.certain(*loop.stage.kalman_after().transport(position)),
+            move=lambda: loop.mixture.propose(key, position, progress.tuning.step),
         )
 
-        unmoved = course.task == Task.ADMIT
-        alive = ~unmoved | (cloud.log_start > -jnp.inf)
+        # The one model call. Particles that have moved are run through the old rows again.
+        unmoved = progress.phase == Phase.FORECAST
+        alive = ~unmoved | (ensemble.log_base > -jnp.inf)
         evaluation = target.extend_or_evaluate(
-            unmoved, proposal.position, cloud.memory, span[1:4], alive
+            unmoved, proposal.position, ensemble.memory, rows.first, rows.stop, rows.window, alive
         )
-        log_start = lax.cond(
-            unmoved,
-            lambda: cloud.log_start,
-            lambda: target.prior.log_density(proposal.position) + evaluation.log_old,
+        proposed = Ensemble(
+            position=proposal.position,
+            log_base=lax.cond(
+                unmoved,
+                lambda: ensemble.log_base,
+                lambda: target.prior.log_density(proposal.position) + evaluation.log_old,
+            ),
+            log_increment=evaluation.log_new,
+            residuals=evaluation.residuals,
+            memory=evaluation.memory,
         )
-        found = Cloud(
-            proposal.position,
-            log_start,
-            evaluation.log_new,
-            evaluation.residuals,
-            evaluation.memory,
+        proposed = self.on_path(rows, proposed)
+
+        decision = self._by_phase(
+            progress,
+            forecast=lambda: after_forecast(rows, loop, proposed),
+            transport=lambda: after_transport(self, loop, proposal, proposed),
+            move=lambda: after_move(self, loop, proposal, proposed),
+        )
+        info = decision.progress.info.paying(evaluation.tally)
+        return loop._replace(
+            progress=decision.progress._replace(info=info),
+            ensemble=resampling.select(decision.accept, proposed, ensemble),
         )
 
-        crossing = crossing._replace(reference=reference, passes=crossing.passes + 1)
-        trial = Trial(self, span, crossing, proposal, self.placed(span, found))
-        accept, course = self._by_task(course, trial.admit, trial.transport, trial.move)
-        course = course._replace(info=course.info.paying(evaluation.tally))
-        return crossing._replace(course=course, cloud=resampling.select(accept, trial.found, cloud))
+    def _mixture(self, loop: Loop) -> Reference:
+        """The mixture to propose from, fitted anew every few moves."""
+        progress, ensemble = loop.progress, loop.ensemble
 
-    def _by_task(
+        def fit() -> Reference:
+            log_density = ensemble.log_density(progress.tempering.exponent)
+            least = jnp.where(progress.moves > 0, loop.mixture.size, 1)
+            return Reference.fit(ensemble.position, log_density, self.max_components, least)
+
+        due = (progress.phase == Phase.MOVE) & metropolis.needs_fit(progress.moves)
+        return lax.cond(due, fit, lambda: loop.mixture)
+
+    def _by_phase(
         self,
-        course: Course,
-        admit: Callable[[], Any],
+        progress: Progress,
+        forecast: Callable[[], Any],
         transport: Callable[[], Any],
         move: Callable[[], Any],
     ) -> Any:
-        return lax.switch(course.task, [admit, transport if self.kalman else admit, move])
+        """Call the function of the present phase. Without `kalman`, no transport is compiled."""
+        return lax.switch(progress.phase, [forecast, transport if self.kalman else forecast, move])
 
 
-def _resample(key: PRNGKeyArray, crossing: Crossing) -> Crossing:
-    _, weighting, tuning, _, info = crossing.course
+def _resample(key: PRNGKeyArray, loop: Loop) -> Loop:
+    tempering, info = loop.progress.tempering, loop.progress.info
     offset = jax.random.uniform(jax.random.fold_in(key, 0))
-    cloud = resampling.take(crossing.cloud, resampling.systematic(offset, weighting.log_weights))
-    course = crossing.course.then(
-        Task.MOVE,
-        weighting=weighting._replace(log_weights=weights.uniform(len(cloud.position))),
-        tuning=Tuning(jnp.array(False), jnp.zeros(()), jnp.array(False), tuning.step),
+    ensemble = resampling.take(loop.ensemble, resampling.systematic(offset, tempering.log_weights))
+    progress = loop.progress.then(
+        Phase.MOVE,
+        tempering=tempering._replace(log_weights=weights.uniform(len(ensemble.position))),
+        tuning=Tuning.afresh(loop.progress.tuning.step),
         moves=jnp.int32(0),
         info=info.having(
             resamplings=info.resamplings + 1,
-            lowest_ess=jnp.minimum(info.lowest_ess, weighting.ess()),
+            lowest_ess=jnp.minimum(info.lowest_ess, tempering.ess()),
         ),
     )
-    return crossing._replace(course=course, cloud=cloud, start=cloud.position)
+    return loop._replace(progress=progress, ensemble=ensemble, resampled_position=ensemble.position)

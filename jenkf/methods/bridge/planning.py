@@ -1,92 +1,105 @@
-"""Deciding, at no model run, whether the ensemble needs a refresh and of which kind."""
+"""Choosing the next tempering stage, at no model run."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from jenkf.kernels.transport import Anchor
-from jenkf.methods.bridge.crossing import (
-    NEARLY_LINEAR,
-    STAGE_ESS,
-    Crossing,
-    Plan,
-    Settings,
-    Span,
-    Task,
-)
+from jenkf.kernels.transport import KalmanUpdate
+from jenkf.methods.bridge import constants
+from jenkf.methods.bridge.state import Loop, NewRows, Phase, Settings, Stage, Tempering
+from jenkf.numerics.control import choose
 from jenkf.numerics.weights import Scalar, effective_size, largest_exponent
 
-# The foretold variance of the log weights up to which a transport is worth its pass: if it only
-# stands in for the moves, and if it also saves tempering stages.
-_WORTH_INSTEAD_OF_MOVES = 0.4
-_WORTH_INSTEAD_OF_STAGES = 1.0
-# About the variance of the log weights after a redraw, which also takes one pass.
-_REDRAW_PER_DIMENSION = 0.04
-_MOST_STAGES = 500
+
+class _Choice(NamedTuple):
+    phase: Int[Array, ""]
+    rise: Scalar
+    reweighted: Tempering
 
 
-def plan(settings: Settings, span: Span, crossing: Crossing) -> Crossing:
-    """Set the next task: DONE, TRANSPORT or RESAMPLE."""
-    course, cloud, anchor = crossing.course, crossing.cloud, crossing.plan.anchor
-    now, info, regression = course.weighting, course.info, None
-    size, rest = len(now.log_weights), 1 - now.exponent
-    if anchor is not None:
-        anchor = lax.cond(
-            course.tuning.anchored,
-            lambda: anchor,
-            lambda: Anchor.at(cloud.position, now.log_weights, cloud.log_density(now.exponent)),
-        )
-        regression = anchor.regress(cloud.residuals)
+def plan(settings: Settings, rows: NewRows, loop: Loop) -> Loop:
+    """Set the next phase: DONE, TRANSPORT or RESAMPLE. But for a transport, also reweight."""
+    progress, ensemble = loop.progress, loop.ensemble
+    now, info, size = progress.tempering, progress.info, len(ensemble.position)
+    rest, stage = 1 - now.exponent, _linearised(loop)
 
-    end = now.tempered(rest, cloud)
-    ess = end.ess()
-    hopeless = (ess == 0) | (info.resamplings + info.transports >= _MOST_STAGES)
+    at_end = now.reweighted(rest, ensemble)
+    ess = at_end.ess()
+    hopeless = (ess == 0) | (info.resamplings + info.transports >= constants.MOST_STAGES)
     done = (rest == 0) | (ess >= settings.ess_threshold * size) | hopeless
 
-    def stage() -> tuple:
-        survivors = effective_size(jnp.where(cloud.log_gain > -jnp.inf, now.log_weights, -jnp.inf))
-        floor = jnp.minimum(STAGE_ESS * size, 0.8 * survivors)
-        reach = largest_exponent(now.log_weights, cloud.log_gain, rest, floor)
-        by_weights = Plan(anchor, regression, reach, now.tempered(reach, cloud))
-        promising, distance = _weigh_transport(span, crossing, by_weights)
-        task = jnp.where(promising, jnp.int32(Task.TRANSPORT), jnp.int32(Task.RESAMPLE))
-        return task, distance, by_weights.reweighted
+    def finish() -> _Choice:
+        return _Choice(jnp.int32(Phase.DONE), rest, at_end)
 
-    task, distance, reweighted = lax.cond(done, lambda: (jnp.int32(Task.DONE), rest, end), stage)
-    course = course.then(
-        task,
-        weighting=jax.tree.map(
-            lambda a, b: jnp.where(task == Task.TRANSPORT, a, b), now, reweighted
+    def temper() -> _Choice:
+        possible = ensemble.log_increment > -jnp.inf
+        survivors = effective_size(jnp.where(possible, now.log_weights, -jnp.inf))
+        kept = jnp.minimum(constants.STAGE_ESS * size, constants.STAGE_ESS_OF_SURVIVORS * survivors)
+        rise = largest_exponent(now.log_weights, ensemble.log_increment, rest, kept)
+        by_weights = stage._replace(rise=rise, reweighted=now.reweighted(rise, ensemble))
+        if stage.kalman is None:
+            return _Choice(jnp.int32(Phase.RESAMPLE), rise, by_weights.reweighted)
+        linear_rise = _linear_rise(stage, rest)
+        promising = _transport_promises(loop, by_weights, linear_rise)
+        promising &= rows.increment_is_likelihood
+        phase = jnp.where(promising, jnp.int32(Phase.TRANSPORT), jnp.int32(Phase.RESAMPLE))
+        return _Choice(phase, linear_rise, by_weights.reweighted)
+
+    choice = lax.cond(done, finish, temper)
+    lowest_ess = jnp.where(done, jnp.minimum(info.lowest_ess, ess), info.lowest_ess)
+    return loop._replace(
+        progress=progress.then(
+            choice.phase,
+            tempering=choose(choice.phase == Phase.TRANSPORT, now, choice.reweighted),
+            tuning=progress.tuning._replace(linearised=jnp.array(True)),
+            info=info.having(lowest_ess=lowest_ess),
         ),
-        tuning=course.tuning._replace(anchored=jnp.array(True)),
-        info=info.having(
-            lowest_ess=jnp.where(done, jnp.minimum(info.lowest_ess, ess), info.lowest_ess)
-        ),
+        stage=stage._replace(rise=choice.rise, reweighted=choice.reweighted),
     )
-    return crossing._replace(course=course, plan=Plan(anchor, regression, distance, reweighted))
 
 
-def _weigh_transport(
-    span: Span, crossing: Crossing, by_weights: Plan
-) -> tuple[Bool[Array, ""], Scalar]:
-    """Whether to try a transport instead of the stage `by_weights`, and how far it should go."""
-    anchor, regression, reach, reweighted = by_weights
-    if anchor is None or regression is None:
-        return jnp.array(False), reach
-    cloud, tuning = crossing.cloud, crossing.course.tuning
-    rest, nonlinearity = 1 - crossing.course.weighting.exponent, regression.nonlinearity()
-    allowance = NEARLY_LINEAR - anchor.nonlinearity
-    distance = jnp.minimum(allowance / (nonlinearity + 1e-30), rest)
+def _linearised(loop: Loop) -> Stage:
+    """Regress the new rows on the particles, starting a new Kalman update if they have moved."""
+    ensemble, now, kept = loop.ensemble, loop.progress.tempering, loop.stage.kalman
+    if kept is None:
+        return loop.stage
 
-    variance = by_weights.sums().discrepancy(
-        reweighted.log_weights, cloud.log_density(reweighted.exponent)
+    def anew() -> KalmanUpdate:
+        log_density = ensemble.log_density(now.exponent)
+        return KalmanUpdate.at(ensemble.position, now.log_weights, log_density)
+
+    kalman = lax.cond(loop.progress.tuning.linearised, lambda: kept, anew)
+    return loop.stage._replace(kalman=kalman, regression=kalman.regress(ensemble.residuals))
+
+
+def _linear_rise(stage: Stage, rest: Scalar) -> Scalar:
+    """How far the exponent can rise while the model is nearly linear over the ensemble."""
+    assert stage.kalman is not None and stage.regression is not None
+    allowance = constants.NEARLY_LINEAR - stage.kalman.nonlinearity
+    return jnp.minimum(allowance / (stage.regression.nonlinearity() + 1e-30), rest)
+
+
+def _transport_promises(loop: Loop, by_weights: Stage, linear_rise: Scalar) -> Bool[Array, ""]:
+    """Whether a transport promises to be worth its pass, beside the stage `by_weights`."""
+    kalman, regression, reweighted = by_weights.kalman, by_weights.regression, by_weights.reweighted
+    assert kalman is not None and regression is not None
+    ensemble, tuning = loop.ensemble, loop.progress.tuning
+    rest, dim = 1 - loop.progress.tempering.exponent, ensemble.position.shape[1]
+    # The variance that the log weights would have after the transport.
+    variance = by_weights.kalman_after().discrepancy(
+        reweighted.log_weights, ensemble.log_density(reweighted.exponent)
     )
-    # A transport keeps the anchor's uneven weights, where a redraw would start afresh.
-    unevenness = jnp.log(jnp.mean(anchor.weights**2) * anchor.weights.shape[1] ** 2)
-    beats_redraw = variance + unevenness < _REDRAW_PER_DIMENSION * cloud.position.shape[1]
-    nearly_linear = tuning.drift + rest * nonlinearity < allowance
-    saves_moves = nearly_linear & beats_redraw & (variance < _WORTH_INSTEAD_OF_MOVES)
-    saves_stages = (distance > 2 * reach) & (variance < _WORTH_INSTEAD_OF_STAGES)
-    void = tuning.met_void | jnp.any(cloud.log_start + cloud.log_gain == -jnp.inf)
-    return (saves_moves | saves_stages) & ~void & span.gain_is_likelihood, distance
+
+    nonlinearity = tuning.drift + rest * regression.nonlinearity()
+    saves_moves = (
+        (nonlinearity < constants.NEARLY_LINEAR - kalman.nonlinearity)
+        & (variance + kalman.unevenness() < constants.REDRAW_VARIANCE_PER_DIMENSION * dim)
+        & (variance < constants.VARIANCE_INSTEAD_OF_MOVES)
+    )
+    saves_stages = (linear_rise > constants.STAGES_SAVED * by_weights.rise) & (
+        variance < constants.VARIANCE_INSTEAD_OF_STAGES
+    )
+    has_zero_density = jnp.any(ensemble.log_base + ensemble.log_increment == -jnp.inf)
+    return (saves_moves | saves_stages) & ~(tuning.met_zero_density | has_zero_density)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import UInt32
 
 from jenkf.data import Observations
-from jenkf.run import prediction, statistics
+from jenkf.numerics import statistics
+from jenkf.results import prediction
 from jenkf.run.fit import Fit
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jenkf.models.ode import Trajectories
 from jenkf.numerics.gaussian import Points
 from jenkf.problem import Target
-from jenkf.run.fit import Fit, precision, watching
+from jenkf.run.fit import Fit
 from jenkf.run.programs import bounded_jit
 
 NAMES = ("position", "values", "log_prior", "log_likelihood", "ode_state")
@@ -32,7 +32,7 @@ def take(fit: Fit, position: np.ndarray | None = None) -> dict[str, np.ndarray]:
         alive = np.flatnonzero(fit.weights[0] > 0)
         chosen = alive[np.linspace(0, len(alive) - 1, _PARTICLES).astype(int)]
         position = np.asarray(fit.runs[0].state.particles.position)[chosen]
-    with precision(fit.dtype), watching(fit.problem):
+    with fit.running():
         target = dataclasses.replace(fit, devices=None).target(_PARTICLES)
         return {"position": position} | jax.device_get(
             _evaluate(target, position, len(fit.data) > 0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jenkf
-from tests.run.problems import LINE, assert_exact, fit, line_data, warned
+from tests.problems import LINE, assert_exact, fit, line_data, warned
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jenkf.errors import SamplerError
 from jenkf.numerics.gaussian import Points
 from jenkf.problem import Target
 from jenkf.run.failures import name_row
-from jenkf.run.fit import Fit, precision, watching
+from jenkf.run.fit import Fit
 from jenkf.run.programs import bounded_jit
 
 _SURPRISING = 7.0
@@ -67,7 +67,7 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
     particles, values = fit.runs[0].state.particles, fit.data.values[fit.informative]
     best = np.argmax(np.where(fit.weights[0] > 0, particles.log_density, -np.inf))
     try:
-        with precision(fit.dtype), watching(fit.problem):
+        with fit.running():
             target = dataclasses.replace(fit, devices=None).target(1)
             scores = np.asarray(_scores(target, particles.position[[best]]))[: len(values)]
     except SamplerError:  # A BlackBox's workers may be gone by the time that a result is printed.

@@ -11,9 +11,10 @@ import numpy as np
 from jenkf.arguments import check_flag
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.run import driver, storage
+from jenkf.run import driver
 from jenkf.run.fit import Fit, precision
-from jenkf.run.storage import PathLike
+from jenkf.storage import archive
+from jenkf.storage.archive import PathLike
 
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
 _MOST_SHARE_SPENT_SAVING = 0.05
@@ -50,7 +51,7 @@ def supervise(
                 time.monotonic() > next_save or len(fit.data) == len(data)
             ):
                 began = time.monotonic()
-                storage.save(fit, checkpoint)
+                archive.save(fit, checkpoint)
                 pause = (time.monotonic() - began) / _MOST_SHARE_SPENT_SAVING
                 first = not next_save  # Its time is mostly compilation.
                 next_save = time.monotonic() + max(
@@ -65,7 +66,7 @@ def supervise(
             )
         if checkpoint is not None and fit is not saved and not isinstance(error, OSError):
             try:
-                storage.save(fit, checkpoint)
+                archive.save(fit, checkpoint)
             except (SamplerError, OSError) as failure:
                 error.add_note(f"The checkpoint could not be brought up to date: {failure}")
         raise

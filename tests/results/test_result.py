@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jenkf
-from tests.run.problems import DECAY, SIZE, decay_data, exact_line, fit, line_data
+from tests.problems import DECAY, SIZE, decay_data, exact_line, fit, line_data
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,7 @@
 """Saving and loading: one NumPy zip archive with a JSON header, and no pickle.
 
 docs/streaming.md describes the format. Array names are the paths of the state's leaves, so
-renaming a field of a state is a change of format, and needs a migration here.
+a field of a state that is renamed needs an entry in `_STORED_AS`.
 """
 
 import dataclasses
@@ -18,15 +18,27 @@ import numpy as np
 
 from jenkf.arguments import as_key
 from jenkf.data import Observations
-from jenkf.methods import AbstractMethod
+from jenkf.methods import AbstractMethod, State
+from jenkf.methods.bridge import Extras
+from jenkf.methods.enkf_smcs_wr import Refinement
 from jenkf.problem import Problem
-from jenkf.run import fingerprint, records
-from jenkf.run.atomic import replacing
+from jenkf.run import records
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
+from jenkf.storage import fingerprint
+from jenkf.storage.atomic import replacing
 
 FORMAT = "jenkf result"
 VERSION = 1
+
+_STORED_AS = {
+    "kalman": "anchor",
+    "linearised": "anchored",
+    "met_zero_density": "met_void",
+    "near_zero_density": "near_void",
+}
+"""The fields of `_OWN_EXTRAS` that have another name in a file. A user's method keeps its own."""
+_OWN_EXTRAS = (Extras, Refinement)
 
 PathLike = str | os.PathLike[str]
 
@@ -58,7 +70,7 @@ def save(fit: Fit, path: PathLike) -> None:
     for index, run in enumerate(fit.runs):
         arrays[f"run{index}/records"] = run.records
         for where, leaf in jax.tree.leaves_with_path(with_room(fit, run.state, 0)):
-            arrays[_array_name(index, where)] = leaf
+            arrays[_array_name(index, run.state, where)] = leaf
 
     with replacing(path) as file:
         np.savez(file, **arrays)
@@ -160,7 +172,7 @@ def _rebuild(
         skeleton = jax.eval_shape(lambda: method.init(as_key(key), target, size))
 
     def fill(index: int, where: tuple[Any, ...], expected: Any) -> np.ndarray:
-        array = arrays[_array_name(index, where)]
+        array = arrays[_array_name(index, skeleton, where)]
         if array.shape != expected.shape or array.dtype != expected.dtype:
             raise ValueError(
                 f"{path} was saved for another prior or model: its state has other shapes."
@@ -193,5 +205,8 @@ def _method(name: str, settings: dict[str, Any]) -> AbstractMethod:
     raise ValueError(f"The file was saved with the method {name}. Import its class before loading.")
 
 
-def _array_name(run: int, where: tuple[Any, ...]) -> str:
-    return f"run{run}/state/{jax.tree_util.keystr(where, simple=True, separator='/')}"
+def _array_name(run: int, state: State, where: tuple[Any, ...]) -> str:
+    fields = jax.tree_util.keystr(where, simple=True, separator="/").split("/")
+    if fields[0] == "extras" and isinstance(state.extras, _OWN_EXTRAS):
+        fields = [_STORED_AS.get(field, field) for field in fields]
+    return f"run{run}/state/{'/'.join(fields)}"

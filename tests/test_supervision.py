@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jenkf
-from tests.run.problems import LINE, assert_same, fit, line_data
+from tests.problems import LINE, assert_same, fit, line_data
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -18,7 +18,7 @@ UPDATE_THEN_DIE = """
 import os, signal, sys
 import numpy as np
 import jenkf
-from tests.run.problems import LINE, line_data
+from tests.problems import LINE, line_data
 
 def write_half(file, savez=np.savez, **arrays):
     savez(file, **arrays)
@@ -36,7 +36,7 @@ def test_another_process_updates_and_is_killed_in_its_next_save(tmp_path):
     path = tmp_path / "fit"
     fit(line_data()[:8]).save(path)
     command = [sys.executable, "-c", UPDATE_THEN_DIE, path]
-    child = subprocess.run(command, cwd=Path(__file__).parents[2], timeout=300)
+    child = subprocess.run(command, cwd=Path(__file__).parents[1], timeout=300)
     assert child.returncode == -signal.SIGKILL
     assert len(list(tmp_path.glob(".fit.*.tmp"))) == 1
     assert_same(fit(line_data()), jenkf.load(path, LINE))

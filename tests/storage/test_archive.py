@@ -11,8 +11,8 @@ import numpyro.distributions as dist
 import pytest
 
 import jenkf
-from jenkf.run.storage import VERSION
-from tests.run.problems import (
+from jenkf.storage.archive import VERSION
+from tests.problems import (
     DECAY,
     LINE,
     METHODS,
@@ -24,7 +24,7 @@ from tests.run.problems import (
     line_data,
     warned,
 )
-from tests.run.saved.make import NAMES, figures, fresh
+from tests.storage.saved.make import NAMES, figures, fresh
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -60,8 +60,8 @@ def test_a_break_changes_nothing(method, tmp_path):
 def test_the_saved_names_are_those_of_this_version(name, tmp_path):
     fresh(name).save(tmp_path / "fit")
     assert layout(tmp_path / "fit") == layout(SAVED / f"v{VERSION}" / f"{name}.npz"), (
-        "The file format has changed. Raise storage.VERSION, teach `load` the old layout, and run "
-        "`python -m tests.run.saved.make`."
+        "The file format has changed. Raise archive.VERSION, teach `load` the old layout, and run "
+        "`python -m tests.storage.saved.make`."
     )
 
 

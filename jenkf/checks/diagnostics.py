@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jenkf.checks.surprises import surprises
 from jenkf.methods.bridge import AbstractBridge
+from jenkf.numerics import statistics
 from jenkf.problem import Gaussian
-from jenkf.run import statistics
 from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
 from jenkf.run.fit import Fit
-from jenkf.run.surprises import surprises
 
 _LOW_ESS_SHARE = 0.1
 _LEAST_ESS = 20

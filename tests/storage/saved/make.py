@@ -1,4 +1,4 @@
-"""Write the files that later releases must open: `python -m tests.run.saved.make`.
+"""Write the files that later releases must open: `python -m tests.storage.saved.make`.
 
 Once a format version is released, its folder stays as it is. A new version gets a new folder.
 """
@@ -6,8 +6,8 @@ Once a format version is released, its folder stays as it is. A new version gets
 import json
 from pathlib import Path
 
-from jenkf.run.storage import VERSION
-from tests.run.problems import DECAY, METHODS, decay_data, fit, line_data, warned
+from jenkf.storage.archive import VERSION
+from tests.problems import DECAY, METHODS, decay_data, fit, line_data, warned
 
 NAMES = ["ode", *METHODS]
 

@@ -10,15 +10,19 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import logsumexp
 
+from jenkf import supervision
 from jenkf.arguments import check_flag, check_integer, key_words
+from jenkf.checks import diagnostics
 from jenkf.data import Observations
 from jenkf.errors import SamplerWarning
 from jenkf.methods import AbstractMethod
+from jenkf.numerics import statistics
 from jenkf.problem import Problem
-from jenkf.run import diagnostics, history, prediction, report, statistics, storage, supervision
+from jenkf.results import history, prediction, report
 from jenkf.run.failures import describe_failure
 from jenkf.run.fit import Fit
-from jenkf.run.storage import PathLike
+from jenkf.storage import archive
+from jenkf.storage.archive import PathLike
 
 if TYPE_CHECKING:
     import xarray
@@ -173,7 +177,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write one file for `jenkf.load`. An existing file is replaced whole or not at all."""
-        storage.save(self._fit, path)
+        archive.save(self._fit, path)
 
     def to_arviz(self, *, key: Any = 0, predictions: bool = True) -> "xarray.DataTree":
         """Equally weighted draws for ArviZ, with one chain for each run.
@@ -182,7 +186,7 @@ class Result:
             key: For the resampling and the noise.
             predictions: Whether to add posterior predictive draws, at one model run each.
         """
-        from jenkf.run.arviz import to_datatree
+        from jenkf.results.arviz import to_datatree
 
         return to_datatree(self._fit, key_words(key), check_flag("predictions", predictions))
 

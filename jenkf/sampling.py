@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jenkf import supervision
 from jenkf.arguments import check_choice, check_integer, key_words
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, AdaptiveSMCS
-from jenkf.models import BlackBox
 from jenkf.problem import Problem
 from jenkf.problem.problem import check_arguments
-from jenkf.run import driver, storage, supervision
+from jenkf.results.result import Result, carry_on
+from jenkf.run import driver
 from jenkf.run.fit import MOST_CELLS, Fit, precision
-from jenkf.run.result import Result, carry_on
-from jenkf.run.storage import PathLike
+from jenkf.storage import archive
+from jenkf.storage.archive import PathLike
 
 _DEFAULT_METHOD = AdaptiveSMCS()
 
@@ -84,7 +85,7 @@ def sample(
     try:
         if (
             checkpoint is not None
-            and storage.checked_destination(checkpoint, "checkpoint").exists()
+            and archive.checked_destination(checkpoint, "checkpoint").exists()
         ):
             fit = _resumed(fit, Path(checkpoint), num_particles, num_runs)
         else:
@@ -107,19 +108,19 @@ def load(path: PathLike, problem: Problem, *, devices: Sequence[Any] | None = No
         ValueError: If the file is damaged, of a newer format, or for another prior or model.
     """
     check_arguments(problem, Observations([], []))
-    fit = storage.load(path, problem)
+    fit = archive.load(path, problem)
     devices = _checked_devices(devices, problem, fit.num_particles)
     return Result(dataclasses.replace(fit, devices=devices))
 
 
 def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
-    saved = storage.load(path, wanted.problem)
+    saved = archive.load(path, wanted.problem)
     start = wanted.data[: len(saved.data)]
     same = {
         "key": np.array_equal(saved.key, wanted.key),
         "num_particles": saved.num_particles == num_particles,
         "num_runs": len(saved.runs) == num_runs,
-        "method": storage.describe(saved.method) == storage.describe(wanted.method),
+        "method": archive.describe(saved.method) == archive.describe(wanted.method),
         "dtype": saved.dtype == wanted.dtype,
         "data": same_rows(saved.data, start),
     }
@@ -174,7 +175,7 @@ def _checked_devices(devices: Any, problem: Problem, num_particles: int) -> tupl
         )
     if not devices or len(set(devices)) < len(devices):
         raise ValueError("`devices` must hold at least one device, and none twice.")
-    if isinstance(problem.model, BlackBox):
+    if not problem.model.runs_in_jax:
         raise ValueError("`devices` does not apply to a BlackBox. Give it an `executor` instead.")
     if num_particles % len(devices):
         raise ValueError(f"`num_particles` must be a multiple of the {len(devices)} `devices`.")

@@ -7,9 +7,9 @@ import numpyro.distributions as dist
 import pytest
 
 import jenkf
-from jenkf.run.diagnostics import _unmended
-from jenkf.run.statistics import is_misplaced
-from tests.run.problems import DECAY, LINE, PRIOR, assert_same, decay_data, fit, line_data, warned
+from jenkf.checks.diagnostics import _unmended
+from jenkf.numerics.statistics import is_misplaced
+from tests.problems import DECAY, LINE, PRIOR, assert_same, decay_data, fit, line_data, warned
 
 UNKNOWN_NOISE = jenkf.Problem(
     PRIOR | {"sd": dist.LogNormal(-1.0, 1.5)}, LINE.model, jenkf.Gaussian(lambda t, p: p["sd"])

@@ -2,18 +2,44 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from jenkf.run.result import Result
+from jenkf.data import Observations
+from jenkf.methods import AbstractMethod
 
 _MOST_PARAMETERS = 20
 
 
-def as_text(result: "Result") -> str:
+class Reported(Protocol):
+    """What a report reads from a `Result`."""
+
+    @property
+    def data(self) -> Observations: ...
+    @property
+    def method(self) -> AbstractMethod: ...
+    @property
+    def num_runs(self) -> int: ...
+    @property
+    def num_particles(self) -> int: ...
+    @property
+    def ess(self) -> float: ...
+    @property
+    def log_evidence(self) -> float | None: ...
+    @property
+    def log_evidence_se(self) -> float | None: ...
+    @property
+    def evaluations(self) -> int: ...
+    @property
+    def failures(self) -> int: ...
+    @property
+    def doubts(self) -> tuple[str, ...]: ...
+    def summary(self) -> pd.DataFrame: ...
+
+
+def as_text(result: Reported) -> str:
     """For a terminal."""
     table, more = _table(result)
     doubts = [
@@ -23,7 +49,7 @@ def as_text(result: "Result") -> str:
     return "\n".join([_title(result), table.to_string(), *more, _totals(result), *doubts])
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Reported) -> str:
     """For a notebook."""
     table, more = _table(result)
     doubts = [
@@ -35,25 +61,25 @@ def as_html(result: "Result") -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _title(result: "Result") -> str:
+def _title(result: Reported) -> str:
     runs = f"{result.num_runs} runs of " if result.num_runs > 1 else ""
     rows = f"{len(result.data):,} row{'s' * (len(result.data) != 1)}"
     return f"{type(result.method).__name__}: {rows}, {runs}{result.num_particles:,} particles"
 
 
-def _totals(result: "Result") -> str:
+def _totals(result: Reported) -> str:
     parts = [f"ESS {result.ess:,.0f}"]
     if result.log_evidence is not None:
         error = "" if result.log_evidence_se is None else f" +/- {result.log_evidence_se:.2f}"
         parts.insert(0, f"log evidence {result.log_evidence:.2f}{error}")
-    each = result.evaluations / len(result.weights)
+    each = result.evaluations / (result.num_runs * result.num_particles)
     parts.append(f"{result.evaluations:,} evaluations ({each:,.0f} per particle)")
     if result.failures:
         parts.append(f"{result.failures:,} failed runs")
     return " | ".join(parts)
 
 
-def _table(result: "Result") -> tuple[pd.DataFrame, list[str]]:
+def _table(result: Reported) -> tuple[pd.DataFrame, list[str]]:
     summary = result.summary().drop(columns=["q25", "q75"]).rename_axis(None)
     hidden = len(summary) - _MOST_PARAMETERS
     rows = {label: _formatted(row) for label, row in summary.iloc[:_MOST_PARAMETERS].iterrows()}

@@ -1,0 +1,1 @@
+"""Deciding whether a fit can be trusted."""

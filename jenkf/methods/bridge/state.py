@@ -1,0 +1,197 @@
+"""What the tempering loop carries from one pass of the model to the next."""
+
+import enum
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jenkf.kernels.crank_nicolson import Reference
+from jenkf.kernels.transport import KalmanUpdate, Regression
+from jenkf.methods.base import Info
+from jenkf.models.base import Index, Memory
+from jenkf.numerics import weights
+from jenkf.numerics.gaussian import Points
+from jenkf.numerics.weights import LogWeights, Scalar
+from jenkf.problem.evaluation import PerParticle, Residuals
+from jenkf.problem.target import Target
+
+
+class Phase(enum.IntEnum):
+    """What the loop does next. The first three each take one pass of the model."""
+
+    FORECAST = 0
+    TRANSPORT = 1
+    MOVE = 2
+    PLAN = 3
+    RESAMPLE = 4
+    DONE = 5
+
+
+class Settings(Protocol):
+    """The method's settings that the phases read."""
+
+    @property
+    def ess_threshold(self) -> float: ...
+    @property
+    def max_moves(self) -> int: ...
+
+
+class NewRows(NamedTuple):
+    """The rows that are being taken in.
+
+    Attributes:
+        target: What they belong to.
+        first: The first of them.
+        stop: The row after the last.
+        window: How many slots their residuals get.
+        increment_is_likelihood: False if more is tempered than their likelihood. A Kalman update
+            sees only their residuals, and is then of no use.
+    """
+
+    target: Target
+    first: Index
+    stop: Index
+    window: int
+    increment_is_likelihood: Bool[Array, ""] | bool = True
+
+
+class Ensemble(NamedTuple):
+    """The particles, with all that is known of each.
+
+    Attributes:
+        position: In unconstrained space.
+        log_base: The log density at exponent 0: the old posterior's, unnormalised.
+        log_increment: What is tempered: the log likelihood of the new rows.
+        residuals: Of the new rows.
+        memory: What the model needs to go on to the next row.
+    """
+
+    position: Points
+    log_base: PerParticle
+    log_increment: PerParticle
+    residuals: Residuals
+    memory: Memory
+
+    def log_density(self, exponent: Scalar) -> PerParticle:
+        """The log of the tempered density, `base * increment^exponent`."""
+        tempered = jnp.where(exponent > 0, exponent * self.log_increment, 0.0)
+        return weights.discard_invalid(self.log_base + tempered)
+
+
+class Tempering(NamedTuple):
+    """The exponent, and the weights and evidence that make the ensemble stand for its density."""
+
+    exponent: Scalar
+    log_weights: LogWeights
+    log_evidence: Scalar
+
+    def exponent_after(self, rise: Scalar) -> Scalar:
+        """The exponent plus `rise`, and exactly 1 at the end."""
+        return jnp.where(rise >= 1 - self.exponent, 1.0, self.exponent + rise)
+
+    def advanced(self, rise: Scalar, log_incremental_weights: PerParticle) -> "Tempering":
+        """Raise the exponent, with these incremental weights."""
+        log_weights, log_sum = weights.normalise(self.log_weights + log_incremental_weights)
+        return Tempering(self.exponent_after(rise), log_weights, self.log_evidence + log_sum)
+
+    def reweighted(self, rise: Scalar, ensemble: Ensemble) -> "Tempering":
+        """Raise the exponent for particles that stay where they are."""
+        return self.advanced(rise, jnp.where(rise > 0, rise * ensemble.log_increment, 0.0))
+
+    def ess(self) -> Scalar:
+        """The effective sample size."""
+        return weights.effective_size(self.log_weights)
+
+
+class Tuning(NamedTuple):
+    """What one refresh leaves for the next.
+
+    Attributes:
+        linearised: False if the particles have moved since the Kalman update was set up.
+        drift: The nonlinearity that transports have crossed since the last Metropolis moves.
+        met_zero_density: Whether a proposal has met zero density. A transport would then leave a
+            hole in the ensemble that no weight shows.
+        step: Of the Metropolis moves: 1 for independent draws, less for local ones.
+    """
+
+    linearised: Bool[Array, ""]
+    drift: Scalar
+    met_zero_density: Bool[Array, ""]
+    step: Scalar
+
+    @classmethod
+    def afresh(cls, step: Scalar) -> "Tuning":
+        """For an ensemble that has just been drawn or resampled."""
+        no = jnp.array(False)
+        return cls(linearised=no, drift=jnp.zeros(()), met_zero_density=no, step=step)
+
+
+class Extras(NamedTuple):
+    """The adaptive methods' own part of a `State`. `kalman` is None if transport is off."""
+
+    kalman: KalmanUpdate | None
+    tuning: Tuning
+
+
+class Progress(NamedTuple):
+    """How far the loop has come: all but the particles that a pass of the model can change.
+
+    Attributes:
+        phase: What comes next.
+        tempering: The present exponent and weights.
+        tuning: What is kept for later refreshes.
+        moves: How many moves have followed the last resampling.
+        info: The step's report so far.
+    """
+
+    phase: Int[Array, ""]
+    tempering: Tempering
+    tuning: Tuning
+    moves: Int[Array, ""]
+    info: Info
+
+    def then(self, phase: Phase | Array, **changes: Any) -> "Progress":
+        """Set the next phase, and whatever else has changed."""
+        return self._replace(phase=jnp.asarray(phase, jnp.int32), **changes)
+
+
+class Stage(NamedTuple):
+    """The two ways to make the next tempering stage: by transport, or by reweighting.
+
+    Attributes:
+        kalman: The Kalman update up to the present exponent.
+        regression: The new rows' residuals, linearised.
+        rise: By how much a transport would raise the exponent.
+        reweighted: Where reweighting alone leads.
+    """
+
+    kalman: KalmanUpdate | None
+    regression: Regression | None
+    rise: Scalar
+    reweighted: Tempering
+
+    def kalman_after(self) -> KalmanUpdate:
+        """The Kalman update up to the end of the stage."""
+        assert self.kalman is not None and self.regression is not None
+        return self.kalman.add(self.regression, self.rise)
+
+
+class Loop(NamedTuple):
+    """Everything that changes in the loop.
+
+    Attributes:
+        progress: How far it has come.
+        ensemble: The particles.
+        stage: The next tempering stage, or the present one.
+        resampled_position: The positions at the last resampling, which moves should forget.
+        mixture: What moves are proposed from.
+        passes: How many there have been.
+    """
+
+    progress: Progress
+    ensemble: Ensemble
+    stage: Stage
+    resampled_position: Points
+    mixture: Reference
+    passes: Int[Array, ""]
