@@ -16,9 +16,9 @@ from jenkf.errors import SamplerError
 from jenkf.methods import State
 from jenkf.problem import Target
 from jenkf.run import compiled
-from jenkf.run.failures import explain_extinction
+from jenkf.run.failures import Extinction, explain_extinction
 from jenkf.run.fit import Fit, Run, precision
-from jenkf.run.records import as_table
+from jenkf.run.records import Searches, as_table
 
 _SECONDS_PER_CHUNK = 0.25
 
@@ -33,7 +33,7 @@ def begin(fit: Fit, num_particles: int, num_runs: int) -> Fit:
             state, record = jax.device_get(compiled.start(key, fit.method, target, num_particles))
             if not np.isfinite(state.log_evidence):
                 raise SamplerError("No draw from `initial_proposal` lies in the prior's support.")
-            runs.append(Run(state, as_table(record, target.prior)))
+            runs.append(Run(state, as_table(record, target.prior), Searches.none(target.prior.dim)))
     return dataclasses.replace(fit, data=fit.data[:0], runs=tuple(runs))
 
 
@@ -64,9 +64,8 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
                 yield dataclasses.replace(
                     fit, data=data[: lengths[good]], runs=_advance(fit, target, good)[0]
                 )
-            raise SamplerError(
-                explain_extinction(dataclasses.replace(whole, traceback=traceback), last)
-            )
+            message = explain_extinction(dataclasses.replace(whole, traceback=traceback), last)
+            raise Extinction(message, last.records[-1])
 
         row = int(runs[0].state.row)
         fit = dataclasses.replace(fit, data=data[: lengths[row]], runs=runs, traceback=traceback)
@@ -105,5 +104,6 @@ def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str 
             outputs[0].row.block_until_ready()
             state, records = jax.tree.map(np.asarray, outputs)
             table = as_table(records, target.prior)
-            runs.append(Run(state, np.concatenate([run.records, table[table["row"] > 0]])))
+            table = np.concatenate([run.records, table[table["row"] > 0]])
+            runs.append(run._replace(state=state, records=table))
     return tuple(runs), fit.traceback or model.first_traceback

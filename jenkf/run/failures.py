@@ -1,13 +1,28 @@
 """Explaining model runs that failed."""
 
+from typing import Any
+
 import numpy as np
 
+from jenkf.errors import SamplerError
 from jenkf.run.fit import Fit, Run
 
 STEP_LIMIT_ADVICE = (
     "If the system is stiff, use an implicit solver, as in ODE(..., solver=diffrax.Kvaerno5()); "
     "otherwise raise `max_steps`."
 )
+
+
+class Extinction(SamplerError):
+    """A step that left no particle.
+
+    Attributes:
+        record: That step's.
+    """
+
+    def __init__(self, message: str, record: Any = None) -> None:
+        super().__init__(message)
+        self.record = record
 
 
 def name_row(fit: Fit, informative_index: int) -> str:

@@ -15,6 +15,7 @@ from jenkf.methods import AbstractMethod, State
 from jenkf.problem import Problem, Target
 from jenkf.problem.prior import Prior
 from jenkf.run.programs import bounded_jit
+from jenkf.run.records import Searches
 
 MOST_CELLS = 2**28
 """The most numbers in any one array of particles times rows times channels: 2 GiB of float64."""
@@ -28,10 +29,12 @@ class Run(NamedTuple):
     Attributes:
         state: The method's state.
         records: A structured array with one record for the prior, and one for each step.
+        searches: Its searches for other modes.
     """
 
     state: State
     records: np.ndarray
+    searches: Searches
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class Fit:
         devices: Those that the particles are sharded over.
         runs: The independent runs.
         traceback: Of the first exception in a `BlackBox`.
+        search: The effort spent on the search for other modes: 1 by default, and 0 for none.
     """
 
     problem: Problem
@@ -58,6 +62,7 @@ class Fit:
     devices: tuple[Any, ...] | None
     runs: tuple[Run, ...] = ()
     traceback: str | None = None
+    search: float = 1.0
 
     @property
     def num_particles(self) -> int:

@@ -4,6 +4,8 @@ Compiled code packs the fields into two arrays, as one for each would take far l
 On the host they become a structured array.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -22,6 +24,33 @@ _VECTORS = ("mean", "sd", "failed_position")
 _COUNTS = ("row", "surprise_row", "resamplings", "transports", "moves", "components")
 _FLAGS = ("mixed", "exact")
 FIELDS = _NUMBERS + _VECTORS + _COUNTS + _FLAGS
+
+
+_SEARCH_FIELDS = [
+    ("row", "i4"), ("evaluations", "f8"), ("failures", "f8"), ("repaired", "?"),
+]  # fmt: skip
+
+
+class Searches(NamedTuple):
+    """What is kept of a run's searches for other modes.
+
+    Attributes:
+        records: A structured array with one record for each search.
+        rivals: The best positions found outside the ensemble, to be watched as rows arrive.
+    """
+
+    records: np.ndarray
+    rivals: Float[np.ndarray, "rivals dim"]
+
+    @classmethod
+    def none(cls, dim: int) -> "Searches":
+        """Before the first."""
+        return cls(np.zeros(0, _SEARCH_FIELDS), np.zeros((0, dim)))
+
+
+def upgraded(table: np.ndarray) -> np.ndarray:
+    """Records of format version 1, with the fields that have been added since."""
+    return table
 
 
 def record(state: State, info: Info, target: Target) -> Record:

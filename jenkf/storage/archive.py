@@ -25,11 +25,12 @@ from jenkf.problem import Problem
 from jenkf.run import records
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
-from jenkf.storage import fingerprint
+from jenkf.run.records import Searches
+from jenkf.storage import fingerprint, migrations
 from jenkf.storage.atomic import replacing
 
 FORMAT = "jenkf result"
-VERSION = 1
+VERSION = 2
 
 _STORED_AS = {
     "kalman": "anchor",
@@ -59,6 +60,7 @@ def save(fit: Fit, path: PathLike) -> None:
         "names": data.names,
         "origin": None if data.origin is None else str(data.origin),
         "traceback": fit.traceback,
+        "search": fit.search,
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
@@ -69,6 +71,7 @@ def save(fit: Fit, path: PathLike) -> None:
     }
     for index, run in enumerate(fit.runs):
         arrays[f"run{index}/records"] = run.records
+        arrays |= {f"run{index}/searches/{k}": x for k, x in run.searches._asdict().items()}
         for where, leaf in jax.tree.leaves_with_path(with_room(fit, run.state, 0)):
             arrays[_array_name(index, run.state, where)] = leaf
 
@@ -82,6 +85,7 @@ def load(path: PathLike, problem: Problem) -> Fit:
         raise TypeError(f"`path` must be a path, not {type(path).__name__}.")
     header, arrays = _read(Path(path))
     try:
+        header, arrays = migrations.to_latest(header, arrays)
         fit = _rebuild(header, arrays, problem, path)
         saved = {name: arrays[f"check/{name}"] for name in fingerprint.NAMES}
     except KeyError as error:
@@ -162,7 +166,16 @@ def _rebuild(
     )
     key, size = np.array(header["key"], np.uint32), header["num_particles"]
     method = _method(**header["method"])
-    fit = Fit(problem, data, method, key, header["dtype"], None, traceback=header["traceback"])
+    fit = Fit(
+        problem,
+        data,
+        method,
+        key,
+        header["dtype"],
+        None,
+        traceback=header["traceback"],
+        search=header["search"],
+    )
     with precision(fit.dtype):
         try:
             problem.check(data)
@@ -183,7 +196,11 @@ def _rebuild(
         raise KeyError(f"run0/records/{min(lacking)}")
     skeleton = with_room(fit, skeleton, 0)
     runs = tuple(
-        Run(jax.tree.map_with_path(partial(fill, index), skeleton), arrays[f"run{index}/records"])
+        Run(
+            jax.tree.map_with_path(partial(fill, index), skeleton),
+            arrays[f"run{index}/records"],
+            Searches(*(arrays[f"run{index}/searches/{k}"] for k in Searches._fields)),
+        )
         for index in range(header["num_runs"])
     )
     return dataclasses.replace(fit, runs=runs)
