@@ -2,16 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 # For the benchmarks, as in: make paper FLAGS=--quick
 FLAGS ?=
 
-.PHONY: demo test lint docs notebooks wheel accuracy paper bench
+.PHONY: demo test test-all lint docs notebooks wheel accuracy paper bench
 
 demo: $(VENV)/.base
 	$(BIN)/jenkf demo erk
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# With the long statistical runs.
+test-all: $(VENV)/.test
+	$(PYTEST) $(FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jenkf import supervision
-from jenkf.arguments import check_choice, check_integer, key_words
+from jenkf.arguments import check_choice, check_integer, check_number, key_words
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, AdaptiveSMCS
 from jenkf.problem import Problem
@@ -35,6 +35,7 @@ def sample(
     checkpoint: PathLike | None = None,
     devices: Sequence[Any] | None = None,
     dtype: Any = "float64",
+    search: bool | float = True,
 ) -> Result:
     """Sample the posterior, taking in the rows one after another.
 
@@ -49,6 +50,9 @@ def sample(
         checkpoint: A file to save to while running. If it exists, the run resumes from it.
         devices: JAX devices to shard the particles over, such as `jax.devices()`.
         dtype: "float64", or "float32" for accelerators that are slow in double precision.
+        search: Whether `AdaptiveSMCS` and `TemperedSMCS` search for modes that the particles
+            missed, here and in later updates. A number scales the effort: 10 makes ten times as
+            many starts.
 
     Returns:
         The posterior after the last row. A `SamplerWarning` is issued for each of its doubts.
@@ -80,7 +84,7 @@ def sample(
     with precision(dtype):
         problem.check(data)
     data = data[problem.model.order(data.times)]
-    fit = Fit(problem, data, method, key_words(key), dtype, devices)
+    fit = Fit(problem, data, method, key_words(key), dtype, devices, search=_checked_effort(search))
 
     try:
         if (
@@ -133,7 +137,9 @@ def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
     if not saved.informative.any():
         # Nothing is lost, and the saved particles may be from another `initial_proposal`.
         return driver.begin(wanted, num_particles, num_runs)
-    return dataclasses.replace(saved, data=start, method=wanted.method, devices=wanted.devices)
+    return dataclasses.replace(
+        saved, data=start, method=wanted.method, devices=wanted.devices, search=wanted.search
+    )
 
 
 def same_rows(first: Observations, second: Observations) -> bool:
@@ -156,6 +162,12 @@ def _check_num_particles(num_particles: Any, problem: Problem) -> None:
             f"parameter(s), not {num_particles}. "
             f"About {max(1000, 80 * problem.space.dim)} serve well."
         )
+
+
+def _checked_effort(search: Any) -> float:
+    if isinstance(search, bool | np.bool_):
+        return float(search)
+    return check_number("search", search, at_least=0)
 
 
 def _checked_dtype(dtype: Any) -> str:

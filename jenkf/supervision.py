@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jenkf.arguments import check_flag
+from jenkf.checks import search, solver
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.run import driver
 from jenkf.run.fit import Fit, precision
 from jenkf.storage import archive
 from jenkf.storage.archive import PathLike
@@ -43,7 +43,7 @@ def supervise(
     bar = _bar(len(fit.data), len(data)) if wants_bar(progress) else None
     saved, next_save = fit, 0.0
     try:
-        for fit in driver.take_in(saved, data):
+        for fit in solver.take_in(saved, data, search.take_in):
             if bar is not None:
                 bar.set_postfix_str(f"ESS {fit.runs[0].records['ess'][-1]:.0f}", refresh=False)
                 bar.update(len(fit.data) - bar.n)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jenkf.checks import solver
+from jenkf.checks.search.schedule import SLOW_PATH
 from jenkf.checks.surprises import surprises
 from jenkf.methods.bridge import AbstractBridge
 from jenkf.numerics import statistics
 from jenkf.problem import Gaussian
 from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
-from jenkf.run.fit import Fit
+from jenkf.run.fit import Fit, Run
 
 _LOW_ESS_SHARE = 0.1
 _LEAST_ESS = 20
@@ -17,7 +19,6 @@ _HEAVY_TAIL = 0.7
 _FEW_DISTINCT = 0.25
 _MOST_CAPS_MENDED = 2
 _RENEWALS_TO_MEND = 5
-_SLOW_PATH = 5.5
 _MANY_FAILURES = 0.2
 _MANY_STEP_LIMITS = 0.01
 _NONLINEAR = 1.0
@@ -29,16 +30,44 @@ def doubts(fit: Fit, since: int = 0) -> list[str]:
     """Reasons for doubt in the present ensemble, and in the steps from record `since` on."""
     steps = np.concatenate([run.records[since:] for run in fit.runs])
     return [
-        *_collapse(fit, steps),
+        *_search(fit),
+        *_collapse(fit, _uncleared(fit, since)),
         *_ensemble(fit),
         *_misplacement(fit),
         *_mixing(fit, since),
-        *_failures(fit, steps),
+        *_failures(fit, since),
+        *solver.doubts(fit, since),
         *surprises(fit, since),
         *_approximation(fit, steps),
         *_precision(fit),
         *_disagreement(fit),
     ]
+
+
+def _cleared_rows(run: Run) -> int:
+    """Up to how many rows a search has confirmed the posterior, whatever went wrong on the way."""
+    searches = run.searches.records
+    return int(searches["row"][searches["confirmed"]].max(initial=-1))
+
+
+def _uncleared(fit: Fit, since: int) -> np.ndarray:
+    steps = ((run.records[since:], _cleared_rows(run)) for run in fit.runs)
+    return np.concatenate([own[own["row"] > cleared] for own, cleared in steps])
+
+
+def _search(fit: Fit) -> Iterator[str]:
+    last = np.concatenate([run.searches.records[-1:] for run in fit.runs])
+    if not last["confirmed"].all():
+        yield (
+            "Unconfirmed posterior: importance sampling around the modes that the search found "
+            "could neither confirm the particles nor replace them. Raise `num_particles`, "
+            "reparameterise or narrow the prior; check with `num_runs=4`."
+        )
+    if not last["settled"].all():
+        yield (
+            "Unfinished search: new modes were still turning up when its effort was spent, so more "
+            f"may be missing. Pass `search={5 * max(fit.search, 1):g}`, or narrow the prior."
+        )
 
 
 def _remedy(fit: Fit) -> str:
@@ -94,15 +123,20 @@ def _misplacement(fit: Fit) -> Iterator[str]:
 
 
 def _mixing(fit: Fit, since: int) -> Iterator[str]:
-    capped = np.concatenate([_unmended(run.records)[since:] for run in fit.runs])
-    steps = np.concatenate([run.records[since:] for run in fit.runs])
+    steps = _uncleared(fit, since)
+    capped = np.concatenate(
+        [
+            _unmended(run.records)[since:][run.records["row"][since:] > _cleared_rows(run)]
+            for run in fit.runs
+        ]
+    )
     if capped.any():
         yield (
             f"Moves hit their cap before the particles had mixed, in {capped.sum()} step(s), "
             f"last at {_where(fit, steps[capped][-1])}. Raise `max_moves` or `num_particles`, or "
             "reparameterise; check with `num_runs=4`."
         )
-    elif fit.method.takes_all_rows and any(steps["moves"] > _SLOW_PATH * steps["resamplings"]):
+    elif fit.method.takes_all_rows and any(steps["moves"] > SLOW_PATH * steps["resamplings"]):
         yield (
             "Slow tempering: the path to the posterior is far from Gaussian, and can have led to "
             "the wrong place. Check with `num_runs=4`, or take the rows in order with "
@@ -120,22 +154,29 @@ def _unmended(records: np.ndarray) -> np.ndarray:
     return capped
 
 
-def _failures(fit: Fit, steps: np.ndarray) -> Iterator[str]:
-    runs = np.maximum(steps["runs"], 1)
-    limited, failed = steps["step_limit_failures"] / runs, steps["failures"] / runs
-    if np.any(limited > _MANY_STEP_LIMITS):
-        yield (
-            f"Step limit: the ODE solver gave up on {limited.max():.0%} of the model runs at "
-            f"{_where(fit, steps[limited.argmax()])}. They count as impossible, which can bias the "
-            f"posterior. {STEP_LIMIT_ADVICE}"
-        )
-    elif np.any(failed > _MANY_FAILURES):
-        worst = steps[[failed.argmax()]]
-        yield (
-            f"Many failures: {failed.max():.0%} of the model runs at {_where(fit, worst[0])}. "
-            "Those parameters count as impossible. If they are not, mend the model; if they are, "
-            f"narrow the prior. {describe_failure(fit, worst)}"
-        )
+def _failures(fit: Fit, since: int) -> Iterator[str]:
+    """Where the model fails, no search can tell what mass it would have had."""
+    for run in fit.runs:
+        steps, searches = run.records[since:], run.searches.records
+        limited = steps["step_limit_failures"] / np.maximum(steps["runs"], 1)
+        lost = 1 - np.prod(1 - steps["lost"].astype(float))
+        if lost <= _MANY_FAILURES and len(searches) and not searches["near_step_limit"][-1]:
+            limited[steps["row"] <= _cleared_rows(run)] = 0  # They were few, and lie elsewhere.
+        if np.any(limited > _MANY_STEP_LIMITS):
+            yield (
+                f"Step limit: the ODE solver gave up on {limited.max():.0%} of the model runs at "
+                f"{_where(fit, steps[limited.argmax()])}. They count as impossible, which can bias "
+                f"the posterior. {STEP_LIMIT_ADVICE}"
+            )
+            return
+        if lost > _MANY_FAILURES:
+            worst = steps[[steps["lost"].argmax()]]
+            yield (
+                f"Many failures: the model failed for {lost:.0%} of the particles by weight, most "
+                f"at {_where(fit, worst[0])}. Those parameters count as impossible. If they are "
+                f"not, mend the model; if they are, narrow the prior. {describe_failure(fit, worst)}"
+            )
+            return
 
 
 def _approximation(fit: Fit, steps: np.ndarray) -> Iterator[str]:

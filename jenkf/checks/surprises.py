@@ -3,19 +3,22 @@
 Each row is held against its forecast as it comes in. That misses a bad row that comes before the
 parameters, or the noise level, are known, and may blame the good rows after it. So where the
 forecasts look odd, the best particle is run once more, and all rows are judged in hindsight.
+Forecasts from particles that had lost their way say nothing about the rows, and do not count.
 """
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jenkf.checks import search
+from jenkf.checks.search.posterior import Posterior
+from jenkf.checks.search.schedule import troubled
 from jenkf.errors import SamplerError
-from jenkf.numerics.gaussian import Points
-from jenkf.problem import Target
+from jenkf.kernels.residuals import surprise
+from jenkf.problem.evaluation import Residuals
 from jenkf.run.failures import name_row
-from jenkf.run.fit import Fit
+from jenkf.run.fit import Fit, precision
 from jenkf.run.programs import bounded_jit
 
 _SURPRISING = 7.0
@@ -36,11 +39,12 @@ def surprises(fit: Fit, since: int) -> Iterator[str]:
     # Old rows are reviewed only when their number doubles, so updates stay cheap and seldom repeat.
     first = int(old["row"].max(initial=0))
     review = count.bit_length() > first.bit_length()
-    if _needs_hindsight(fit, misses.max(), review):
+    misled = _was_misled(fit, first)
+    if misled or _needs_hindsight(fit, misses.max(), review):
         later = _in_hindsight(fit)
         later[: 0 if review else first] = 0
         later[old["surprise_row"][old["surprise"] > _SURPRISING]] = 0
-        if later.max() > _SURPRISING:
+        if misled or later.max() > _SURPRISING:
             misses = later
 
     if far := np.count_nonzero(misses > _SURPRISING):
@@ -50,6 +54,15 @@ def surprises(fit: Fit, since: int) -> Iterator[str]:
             f"{misses.max():.0f} standard deviations from its prediction{others}. Check it "
             "and the rows before it, then the noise level, the model and the prior."
         )
+
+
+def _was_misled(fit: Fit, first: int) -> bool:
+    """Whether the particles were in trouble, or were repaired, after the `first` rows."""
+    return search.applies(fit) and any(
+        troubled(fit, run.records[run.records["row"] > first]).any()
+        or run.searches.records["repaired"][run.searches.records["row"] > first].any()
+        for run in fit.runs
+    )
 
 
 def _needs_hindsight(fit: Fit, worst: float, review: bool) -> bool:
@@ -67,12 +80,16 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
     particles, values = fit.runs[0].state.particles, fit.data.values[fit.informative]
     best = np.argmax(np.where(fit.weights[0] > 0, particles.log_density, -np.inf))
     try:
-        with fit.running():
-            target = dataclasses.replace(fit, devices=None).target(1)
-            scores = np.asarray(_scores(target, particles.position[[best]]))[: len(values)]
+        posterior = Posterior(fit, np.random.default_rng(0))
+        found = posterior.score(posterior.points(particles.position[[best]]))
     except SamplerError:  # A BlackBox's workers may be gone by the time that a result is printed.
         return np.zeros(len(values))
+    if found.log_likelihood is not None:
+        residuals = Residuals(found.deviation, np.exp(found.log_variance), found.log_likelihood)  # type: ignore[arg-type]
+        with precision("float64"):
+            return np.nan_to_num(_surprise(residuals, np.ones(1)))
 
+    scores = found.standardised()[0]
     misses = np.zeros(scores.shape)
     for channel, seen in enumerate(~np.isnan(values.reshape(scores.shape).T)):
         column = np.nan_to_num(scores[seen, channel])
@@ -84,9 +101,4 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
     return misses.max(axis=1)
 
 
-@bounded_jit()
-def _scores(target: Target, position: Points) -> Float[Array, "capacity channels"]:
-    rows = target.num_rows
-    residuals = target.evaluate(position, 0 * rows, rows, target.capacity).residuals
-    variance = 1.0 if residuals.variance is None else residuals.variance
-    return (residuals.deviation / variance**0.5)[0]
+_surprise = bounded_jit()(surprise)

@@ -201,5 +201,12 @@ class AbstractMethod(eqx.Module):
 
 def forecast(state: State, target: Target) -> Evaluation:
     """Score the particles, as they stand, on the next row: one evaluation each."""
-    position, log_density, memory = state.particles
-    return target.extend(position, memory, state.row, alive=log_density > -jnp.inf)
+    particles = state.particles
+    alive = living_weights(state.log_weights, particles.log_density)
+    return target.extend(particles.position, particles.memory, state.row, alive)
+
+
+def living_weights(log_weights: LogWeights, log_density: PerParticle) -> PerParticle:
+    """The weights, but zero only for particles whose model run has failed or is ruled out."""
+    floor = jnp.finfo(log_weights.dtype).tiny
+    return jnp.where(log_density > -jnp.inf, jnp.maximum(jnp.exp(log_weights), floor), 0.0)

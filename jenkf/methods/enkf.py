@@ -27,7 +27,7 @@ class EnKF(AbstractMethod):
 
     def step(self, key: PRNGKeyArray, state: State, target: Target) -> tuple[State, Info]:
         position = state.particles.position
-        evaluation = target.evaluate_row(position, state.row, alive=state.weights > 0)
+        evaluation = target.evaluate_row(position, state.row, alive=state.weights)
         info = Info.of_forecast(state, evaluation)
 
         state = state.reweighted(jnp.where(evaluation.log_new > -jnp.inf, 0.0, -jnp.inf))

@@ -9,6 +9,11 @@ Weights = Float[np.ndarray, " particles"]
 Table = Float[np.ndarray, "particles columns"]
 
 _MOST_REGRESSED = 4000
+# A mode has at least this many distinct particles, and this share of the weight.
+_LEAST_IN_A_MODE, _LEAST_MODE_SHARE = 8, 0.01
+# The widest spacing among a thousand even draws is about this many times the mean.
+_CHANCE_SPACINGS = 8
+_DEEP_VALLEY = 8.0
 _LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 
 
@@ -41,6 +46,46 @@ def resample(weights: Weights, size: int, rng: np.random.Generator) -> Int[np.nd
     cumulative = np.cumsum(weights[alive])
     points = (np.arange(size) + rng.random()) / size * cumulative[-1]
     return rng.permutation(alive[np.minimum(np.searchsorted(cumulative, points), len(alive) - 1)])
+
+
+def separate_modes(values: Table, weights: Weights) -> list[Int[np.ndarray, " members"]]:
+    """The particles of each mode, the heaviest first. A deep valley in any column parts two."""
+    modes, pending = [], [np.flatnonzero(weights > 0)]
+    shares = weights / weights.sum()
+    while pending:
+        members = pending.pop()
+        valleys = [_deepest_valley(column, shares[members]) for column in values[members].T]
+        column = int(np.argmax([depth for depth, _ in valleys]))
+        depth, place = valleys[column]
+        if depth < _DEEP_VALLEY:
+            modes.append(members)
+        else:
+            below = values[members, column] < place
+            pending += [members[below], members[~below]]
+    return sorted(modes, key=lambda members: -weights[members].sum())
+
+
+def _deepest_valley(column: Weights, shares: Weights) -> tuple[float, float]:
+    """How many times lower the density is than on either side, and where.
+
+    Density is measured by the spacing of distinct values, so that modes of any width show.
+    """
+    distinct, inverse = np.unique(column, return_inverse=True)
+    cumulative = np.cumsum(np.bincount(inverse, shares))
+    span = max(_LEAST_IN_A_MODE, round(_LEAST_MODE_SHARE * len(distinct) / shares.sum()))
+    if len(distinct) < 2 * span + 2:
+        return 0.0, 0.0
+    mass, width = cumulative[span:] - cumulative[:-span], distinct[span:] - distinct[:-span]
+    density = np.where(mass > _LEAST_MODE_SHARE / 2, mass / width, 0.0)
+    # Window i spans the values i to i + span. The sides of window i end and begin at its ends.
+    left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+    gap = np.diff(distinct)[span:-span]
+    sides = np.minimum(left[: len(gap)], right[span + 1 :])
+    typical = cumulative[-1] / len(distinct)
+    # A gap of one spacing is noisy, so it counts as if it held a few particles.
+    depth = sides * gap / (_CHANCE_SPACINGS * typical)
+    at = int(np.argmax(depth))
+    return float(depth[at]), float(distinct[span + at + 1])
 
 
 def tail_index(weights: Weights) -> float:

@@ -22,6 +22,7 @@ class Tally(NamedTuple):
         failures: Runs that gave no finite prediction.
         step_limit_failures: Those among them that ran out of solver steps.
         failed_position: Where one of them happened.
+        lost: The weight of the particles whose forecast failed.
     """
 
     evaluations: Scalar
@@ -29,27 +30,32 @@ class Tally(NamedTuple):
     failures: Scalar
     step_limit_failures: Scalar
     failed_position: Float[Array, " dim"]
+    lost: Scalar
 
     @classmethod
     def empty(cls, dim: int) -> "Tally":
         """Nothing yet."""
         zero = jnp.zeros(())
-        return cls(zero, zero, zero, zero, jnp.zeros(dim))
+        return cls(zero, zero, zero, zero, jnp.zeros(dim), zero)
 
     @classmethod
     def of_pass(
         cls,
         position: Points,
         evaluations: Array,
-        counted: Bool[Array, " particles"],
+        alive: Array | None,
         failed: Bool[Array, " particles"],
         hit_step_limit: Bool[Array, " particles"],
     ) -> "Tally":
-        """One run of each particle. Those not `counted` had failed before."""
+        """One run of each particle. `alive` holds their weights, or marks those that have any."""
+        counted = jnp.ones_like(failed) if alive is None else alive > 0
+        lost = jnp.zeros(()) if alive is None else jnp.sum(alive * failed) / jnp.sum(alive)
         failed &= counted
         counts = jnp.stack([evaluations, counted, failed, failed & hit_step_limit])
         evaluations, runs, failures, limited = jnp.sum(counts.astype(float), axis=1)
-        return cls(evaluations, runs, failures, limited, position[jnp.argmax(failed)])
+        return cls(
+            evaluations, runs, failures, limited, position[jnp.argmax(failed)], lost.astype(float)
+        )
 
     def plus(self, other: "Tally") -> "Tally":
         """Both together."""

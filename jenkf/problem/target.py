@@ -25,6 +25,8 @@ from jenkf.problem.prior import Prior
 from jenkf.problem.problem import Problem, check_arguments
 
 Mask = Bool[Array, " particles"]
+Alive = Mask | PerParticle
+"""Which particles are alive, or their weights."""
 Scores = tuple[PerParticle, PerParticle, Residuals]
 """The log likelihood of the old rows, that of the new ones, and their residuals."""
 
@@ -105,17 +107,27 @@ class Target(eqx.Module):
     def _start(self, parameters: Parameters) -> Memory:
         return self.model.start(parameters, (self.capacity, *self.row_shape))
 
-    def evaluate(self, position: Points, split: Index, stop: Index, window: int = 1) -> Evaluation:
+    def evaluate(
+        self,
+        position: Points,
+        split: Index,
+        stop: Index,
+        window: int = 1,
+        *,
+        wanted: Mask | None = None,
+    ) -> Evaluation:
         """Run new positions through all rows before `stop`. Rows from `split` on count as new.
 
-        `window` is at least the number of new rows.
+        `window` is at least the number of new rows. Positions that are not `wanted` are padding.
         """
-        return self._run(
-            position, lambda fresh: fresh, jnp.zeros_like(split), split, stop, window, None
-        )
+
+        def fresh(memory: Memory) -> Memory:
+            return memory if wanted is None else self.model.skipping(memory, ~wanted)
+
+        return self._run(position, fresh, jnp.zeros_like(split), split, stop, window, wanted)
 
     def extend(
-        self, position: Points, memory: Memory, row: Index, alive: Mask | None = None
+        self, position: Points, memory: Memory, row: Index, alive: Alive | None = None
     ) -> Evaluation:
         """Run particles that have not moved on through one new row.
 
@@ -131,13 +143,13 @@ class Target(eqx.Module):
         split: Index,
         stop: Index,
         window: int,
-        alive: Mask | None = None,
+        alive: Alive | None = None,
     ) -> Evaluation:
         """Go on from `memory` if the particles are `unmoved`, and else start from the first row."""
         either = partial(choose, unmoved, memory)
         return self._run(position, either, jnp.where(unmoved, split, 0), split, stop, window, alive)
 
-    def evaluate_row(self, position: Points, row: Index, alive: Mask | None = None) -> Evaluation:
+    def evaluate_row(self, position: Points, row: Index, alive: Alive | None = None) -> Evaluation:
         """Score new positions on one row, and on the earlier ones only if those come for free."""
         start = row if self.model.rows_are_independent else jnp.zeros_like(row)
         return self._run(position, lambda fresh: fresh, start, row, row + 1, 1, alive)
@@ -150,7 +162,7 @@ class Target(eqx.Module):
         split: Index,
         stop: Index,
         window: int,
-        alive: Mask | None,
+        alive: Alive | None,
     ) -> Evaluation:
         parameters = self.prior.parameters(position)
         memory = choose_memory(self._start(parameters))
@@ -169,11 +181,8 @@ class Target(eqx.Module):
         (old, new, residuals), outcome = map_blocks(
             run_block, (parameters.free, memory), self.model.blocks(memory), self.mesh
         )
-        counted = jnp.ones(len(position), bool) if alive is None else alive
         failed = ~(old + new < jnp.inf)
-        tally = Tally.of_pass(
-            position, outcome.evaluations, counted, failed, outcome.hit_step_limit
-        )
+        tally = Tally.of_pass(position, outcome.evaluations, alive, failed, outcome.hit_step_limit)
         return Evaluation(
             discard_invalid(old), discard_invalid(new), residuals, outcome.memory, tally
         )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 from scipy.special import logsumexp
 
 from jenkf.run.fit import Fit
@@ -24,8 +25,16 @@ def history(fit: Fit) -> pd.DataFrame:
     def if_current(column: Any) -> np.ndarray:
         return np.where(current, column, np.nan)
 
+    searches = np.concatenate([run.searches.records for run in fit.runs])
+    repaired, in_doubt = repairs(fit)
+
+    def by_searches(field: str) -> np.ndarray:
+        spent = np.bincount(searches["row"], searches[field], taken.max(initial=0) + 1)
+        return np.rint(spent.cumsum()[taken]).astype(np.int64)
+
     def so_far(field: str) -> np.ndarray:
-        return np.rint(records[field].sum(axis=0, dtype=float).cumsum()[index]).astype(np.int64)
+        by_steps = np.rint(records[field].sum(axis=0, dtype=float).cumsum()[index])
+        return by_steps.astype(np.int64) + by_searches(field)
 
     times = fit.data.times
     log_evidence = logsumexp(rows["log_evidence"], axis=0, b=1 / len(rows)) if len(times) else []
@@ -38,11 +47,14 @@ def history(fit: Fit) -> pd.DataFrame:
         "log_evidence": if_current(log_evidence if fit.method.has_evidence else np.nan),
         "evaluations": so_far("evaluations"),
         "failures": so_far("failures"),
-        "action": _actions(fit.informative, current, counts),
+        "action": _actions(fit.informative, current, counts | {"repairs": repaired}),
         "exact": current & rows["exact"].all(axis=0),
         "lowest_ess": np.where(stepped, rows["lowest_ess"].sum(axis=0), np.nan),
         **counts,
         "acceptance": np.where(stepped, np.fmin.reduce(rows["acceptance"], axis=0), np.nan),
+        "search_evaluations": by_searches("evaluations"),
+        "repaired": repaired,
+        "in_doubt": in_doubt,
     }
     table["lowest_ess"] = np.where(np.isinf(table["lowest_ess"]), table["ess"], table["lowest_ess"])
 
@@ -58,10 +70,23 @@ def history(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(table).rename_axis("row")
 
 
+def repairs(fit: Fit) -> tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+    """The rows at which any run was repaired, and the earlier ones that this puts in doubt."""
+    searches = np.concatenate([run.searches.records for run in fit.runs])
+    made, taken = searches[searches["repaired"]], np.cumsum(fit.informative)[:, None]
+    repaired = (taken == made["row"]).any(axis=1) & fit.informative
+    return repaired, ((made["doubted_from"] <= taken) & (taken < made["row"])).any(axis=1)
+
+
 def _actions(
     informative: np.ndarray, current: np.ndarray, counts: dict[str, np.ndarray]
 ) -> list[str]:
-    words = {"transports": "kalman", "resamplings": "resample", "moves": "move"}
+    words = {
+        "transports": "kalman",
+        "resamplings": "resample",
+        "moves": "move",
+        "repairs": "repair",
+    }
     actions = []
     for row in range(len(informative)):
         done = [word for name, word in words.items() if counts[name][row]]

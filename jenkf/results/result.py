@@ -12,13 +12,13 @@ from scipy.special import logsumexp
 
 from jenkf import supervision
 from jenkf.arguments import check_flag, check_integer, key_words
-from jenkf.checks import diagnostics
+from jenkf.checks import diagnostics, solver
 from jenkf.data import Observations
 from jenkf.errors import SamplerWarning
 from jenkf.methods import AbstractMethod
 from jenkf.numerics import statistics
 from jenkf.problem import Problem
-from jenkf.results import history, prediction, report
+from jenkf.results import history, modes, prediction, report
 from jenkf.run.failures import describe_failure
 from jenkf.run.fit import Fit
 from jenkf.storage import archive
@@ -101,13 +101,13 @@ class Result:
 
     @property
     def evaluations(self) -> int:
-        """Predictions of one row for one particle that were computed, failed and rejected too."""
-        return self._fit.total("evaluations")
+        """Predictions of one row for one particle: failed, rejected and the search's too."""
+        return self._total("evaluations")
 
     @property
     def failures(self) -> int:
         """How many model runs failed."""
-        return self._fit.total("failures")
+        return self._total("failures")
 
     @property
     def first_failure(self) -> str | None:
@@ -120,6 +120,11 @@ class Result:
         return tuple(diagnostics.doubts(self._fit))
 
     @property
+    def solver(self) -> dict[str, Any] | None:
+        """An ODE's solver and tolerances, as given or as chosen. None for other models."""
+        return solver.settings(self._fit)
+
+    @property
     def history(self) -> pd.DataFrame:
         """How things stood after each row: ESS, evidence, cost, what was done, means and sds."""
         return history.history(self._fit)
@@ -130,6 +135,10 @@ class Result:
         table = statistics.summary(values, self.weights, self._fit.labels)
         r_hat = self.r_hat
         return table if r_hat is None else table.assign(r_hat=list(r_hat.values()))
+
+    def modes(self) -> pd.DataFrame:
+        """A row for each separate mode, the heaviest first: its share, means and sds."""
+        return modes.table(self._fit)
 
     def draws(self, n: int, *, key: Any) -> dict[str, Float[np.ndarray, "n ..."]]:
         """`n` equally weighted draws of each free parameter, in random order."""
@@ -191,10 +200,14 @@ class Result:
         return to_datatree(self._fit, key_words(key), check_flag("predictions", predictions))
 
     def __repr__(self) -> str:
-        return report.as_text(self)
+        return report.as_text(self, self._fit)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self)
+        return report.as_html(self, self._fit)
+
+    def _total(self, field: str) -> int:
+        searched = sum(run.searches.records[field].sum() for run in self._fit.runs)
+        return self._fit.total(field) + round(searched)
 
     @property
     def _log_evidences(self) -> Float[np.ndarray, " runs"]:

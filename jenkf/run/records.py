@@ -4,7 +4,7 @@ Compiled code packs the fields into two arrays, as one for each would take far l
 On the host they become a structured array.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ Record = tuple[Float[Array, "*steps numbers"], Int[Array, "*steps counts"]]
 
 _NUMBERS = (
     "evaluations", "runs", "failures", "step_limit_failures", "lowest_ess", "surprise",
-    "acceptance", "nonlinearity", "ess", "log_evidence",
+    "acceptance", "nonlinearity", "ess", "log_evidence", "lost",
 )  # fmt: skip
 _VECTORS = ("mean", "sd", "failed_position")
 _COUNTS = ("row", "surprise_row", "resamplings", "transports", "moves", "components")
@@ -28,29 +28,39 @@ FIELDS = _NUMBERS + _VECTORS + _COUNTS + _FLAGS
 
 _SEARCH_FIELDS = [
     ("row", "i4"), ("evaluations", "f8"), ("failures", "f8"), ("repaired", "?"),
+    ("doubted_from", "i4"), ("suspicious", "?"), ("settled", "?"), ("confirmed", "?"),
+    ("near_step_limit", "?"),
 ]  # fmt: skip
 
 
 class Searches(NamedTuple):
-    """What is kept of a run's searches for other modes.
+    """What is kept of a run's searches for other modes. docs/streaming.md lists the fields.
 
     Attributes:
         records: A structured array with one record for each search.
-        rivals: The best positions found outside the ensemble, to be watched as rows arrive.
+        rivals: The positions of the heaviest peaks that the last one found.
+        log_volumes: Each one's mass over its density, if it is being watched; else `-inf`.
     """
 
     records: np.ndarray
     rivals: Float[np.ndarray, "rivals dim"]
+    log_volumes: Float[np.ndarray, " rivals"]
 
     @classmethod
     def none(cls, dim: int) -> "Searches":
         """Before the first."""
-        return cls(np.zeros(0, _SEARCH_FIELDS), np.zeros((0, dim)))
+        return cls(np.zeros(0, _SEARCH_FIELDS), np.zeros((0, dim)), np.zeros(0))
+
+    def adding(self, **fields: Any) -> "Searches":
+        """With one more record."""
+        new = np.array([tuple(fields[name] for name, _ in _SEARCH_FIELDS)], _SEARCH_FIELDS)
+        return self._replace(records=np.concatenate([self.records, new]))
 
 
 def upgraded(table: np.ndarray) -> np.ndarray:
-    """Records of format version 1, with the fields that have been added since."""
-    return table
+    """Records of format version 1. They knew only the share of all runs that failed."""
+    columns = {name: table[name] for name in table.dtype.names or ()}
+    return _structured(columns | {"lost": table["failures"] / np.maximum(table["runs"], 1)})
 
 
 def record(state: State, info: Info, target: Target) -> Record:
@@ -74,8 +84,12 @@ def as_table(records: Record, prior: Prior) -> np.ndarray:
     scalars, *vectors = np.split(numbers, ends, axis=1)
     integers, flags = np.split(counts.T, [len(_COUNTS)])
     columns = [*scalars.T, *vectors, *integers, *flags.astype(bool)]
-    fields = sorted(zip(FIELDS, columns, strict=True))
-    table = np.empty(len(numbers), [(name, x.dtype, x.shape[1:]) for name, x in fields])
+    return _structured(dict(zip(FIELDS, columns, strict=True)))
+
+
+def _structured(columns: dict[str, np.ndarray]) -> np.ndarray:
+    fields = sorted(columns.items())
+    table = np.empty(len(columns["row"]), [(name, x.dtype, x.shape[1:]) for name, x in fields])
     for name, column in fields:
         table[name] = column
     return table

@@ -33,7 +33,7 @@ from jenkf.arguments import check_flag, check_integer, check_number
 from jenkf.kernels import metropolis
 from jenkf.kernels.crank_nicolson import Proposal, Reference
 from jenkf.kernels.transport import KalmanUpdate, Regression
-from jenkf.methods.base import AbstractMethod, Info, Particles, State
+from jenkf.methods.base import AbstractMethod, Info, Particles, State, living_weights
 from jenkf.methods.bridge.acceptance import after_forecast, after_move, after_transport
 from jenkf.methods.bridge.planning import plan
 from jenkf.methods.bridge.state import (
@@ -144,7 +144,8 @@ class AbstractBridge(AbstractMethod):
 
         # The one model call. Particles that have moved are run through the old rows again.
         unmoved = progress.phase == Phase.FORECAST
-        alive = ~unmoved | (ensemble.log_base > -jnp.inf)
+        alive = living_weights(progress.tempering.log_weights, ensemble.log_base)
+        alive = jnp.where(unmoved, alive, 1.0)
         evaluation = target.extend_or_evaluate(
             unmoved, proposal.position, ensemble.memory, rows.first, rows.stop, rows.window, alive
         )
@@ -167,7 +168,9 @@ class AbstractBridge(AbstractMethod):
             transport=lambda: after_transport(self, loop, proposal, proposed),
             move=lambda: after_move(self, loop, proposal, proposed),
         )
-        info = decision.progress.info.paying(evaluation.tally)
+        # A proposal that fails is rejected, and costs the ensemble nothing.
+        tally = evaluation.tally._replace(lost=jnp.where(unmoved, evaluation.tally.lost, 0.0))
+        info = decision.progress.info.paying(tally)
         return loop._replace(
             progress=decision.progress._replace(info=info),
             ensemble=resampling.select(decision.accept, proposed, ensemble),

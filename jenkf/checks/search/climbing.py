@@ -1,0 +1,170 @@
+"""Climbing the log density from many starts at once: Levenberg-Marquardt in a trust region."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jenkf.checks.search.linearisation import Matrices, Quadratic, linearise
+from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, put, take
+
+# In units of the prior's width.
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.7, 2.0
+# The gain in log density that is left to be had at a peak.
+_CONVERGED = 0.03
+# A climb is given up if, at its recent pace, it would need over `patience` times as many steps
+# again to come this near the highest peak.
+_RECENT_STEPS = 5
+_NEAR_ENOUGH = 10.0
+_MOST_CORRECTIONS = 2
+
+
+class Peaks(NamedTuple):
+    """Where climbs ended, with the Gaussians that fit there.
+
+    Attributes:
+        point: The end.
+        log_density: Its height; `-inf` if no climb left zero likelihood.
+        axes: The Gaussian's, as rows.
+        precision: Along each of them.
+    """
+
+    point: Points
+    log_density: PerPoint
+    axes: Matrices
+    precision: Points
+
+    def log_mass(self) -> PerPoint:
+        """Laplace's approximation."""
+        return self.log_density + np.sum(np.log(2 * np.pi / self.precision), axis=1) / 2
+
+    def distance(self, points: Points) -> Float[np.ndarray, "peaks points"]:
+        """The squared Mahalanobis distance from each peak to each point."""
+        whitened = (points[None] - self.point[:, None]) @ self.axes.mT
+        return np.sum(whitened**2 * self.precision[:, None], axis=2)
+
+
+class Limits(NamedTuple):
+    """When climbs stop short of a peak.
+
+    Attributes:
+        steps: The most of each.
+        runs: The value of `Posterior.runs` at which all stop.
+        highest: The highest log density known so far.
+        patience: See `_RECENT_STEPS`.
+    """
+
+    steps: int
+    runs: float = np.inf
+    highest: float = -np.inf
+    patience: float = 10.0
+
+
+def climb(
+    posterior: Posterior, starts: Points, limits: Limits, rows: int | None = None
+) -> tuple[Peaks, Peaks]:
+    """Climb on the first `rows` rows. Gives the ends, and each path's point of greatest mass.
+
+    The two differ where a path crosses a broad shelf, which can outweigh the peak above it.
+    """
+    count, dim = starts.shape
+    point, scores = starts.copy(), posterior.score(starts, rows)
+    axes, precision = np.tile(np.eye(dim), (count, 1, 1)), np.ones((count, dim))
+    local = linearise(posterior, point, scores, axes, precision)
+    here = Peaks(point, scores.log_density, local.axes, local.precision)
+    heaviest = Peaks(*map(np.copy, here))
+    radius, heights = np.full(count, _FIRST_RADIUS), [_height(scores)]
+    active = np.isfinite(heights[0])
+
+    for _ in range(limits.steps):
+        active &= np.sum(local.gradient**2 / local.precision, axis=1) / 2 > _CONVERGED
+        active &= radius**2 * local.precision.max(axis=1) > _CONVERGED
+        if len(heights) > _RECENT_STEPS:
+            pace = heights[-1] - heights[-1 - _RECENT_STEPS]
+            wanted = max(limits.highest, scores.log_density.max()) - _NEAR_ENOUGH
+            active &= (pace > _CONVERGED) & (heights[-1] + limits.patience * pace > wanted)
+        index = np.flatnonzero(active)
+        if not len(index) or posterior.runs >= limits.runs:
+            break
+
+        step = _step(posterior, *take((point, scores, local, radius), index))
+        radius[index] = step.radius
+        moved = index[step.better]
+        if len(moved):
+            put((point, scores), moved, take((step.point, step.scores), step.better))
+            guess = take((point, scores, local.axes, local.precision), moved)
+            put(local, moved, linearise(posterior, *guess))
+            heavier = here.log_mass() > heaviest.log_mass()
+            put(heaviest, heavier, take(here, heavier))
+        heights.append(_height(scores))
+    return here, heaviest
+
+
+class _Step(NamedTuple):
+    point: Points
+    scores: Scores
+    better: Bool[np.ndarray, " points"]
+    radius: PerPoint
+
+
+def _step(
+    posterior: Posterior, point: Points, scores: Scores, local: Quadratic, radius: PerPoint
+) -> _Step:
+    """Try one step of each climb, and resize its trust region by how that went."""
+    rows, damped = scores.deviation.shape[1], local.precision + _damping(local, radius)[:, None]
+    step = local.gradient / damped
+    promised = np.sum(step * (local.gradient - local.precision * step / 2), axis=1)
+    trial = point + (step[:, None] @ local.axes)[:, 0]
+    found = posterior.score(trial, rows)
+    gain = _gain(scores, found)
+
+    # A straight step leaves a curved ridge. The residuals show by how much, and the same slopes
+    # lead back: one run, where a shorter step would cost a new cloud.
+    linear = (step[:, None] @ local.slopes)[:, 0]
+    poor = np.flatnonzero(gain < promised / 2)
+    for _ in range(_MOST_CORRECTIONS):
+        change = (found.deviation - scores.deviation) * np.exp(-scores.log_variance / 2)
+        excess = local.weights * (change.reshape(len(point), -1) - linear)
+        back = -(local.slopes @ excess[:, :, None])[:, :, 0] / damped
+        poor = poor[np.linalg.norm(back[poor], axis=1) < np.linalg.norm(step[poor], axis=1)]
+        if not len(poor):
+            break
+        corrected = (trial + (back[:, None] @ local.axes)[:, 0])[poor]
+        again = posterior.score(corrected, rows)
+        new_gain = _gain(take(scores, poor), again)
+        helps = new_gain > gain[poor]
+        poor = poor[helps]
+        put((trial, found, gain), poor, take((corrected, again, new_gain), helps))
+        poor = poor[gain[poor] < promised[poor] / 2]
+
+    length, quality = np.linalg.norm(step, axis=1), gain / promised
+    resized = np.select(
+        [quality > 0.5, quality > 0.1, quality > 0],
+        [np.maximum(radius, 2 * length), radius, length / 2],
+        length / 4,
+    )
+    return _Step(trial, found, gain > 0, np.minimum(resized, _LARGEST_RADIUS))
+
+
+def _damping(local: Quadratic, radius: PerPoint) -> PerPoint:
+    """The least that keeps each step within its radius, by Newton's method on 1 / length."""
+    damping = np.zeros(len(radius))
+    for _ in range(6):
+        damped = local.precision + damping[:, None]
+        squares = (local.gradient / damped) ** 2
+        length = np.sqrt(np.sum(squares, axis=1))
+        change = (length / radius - 1) * length**2 / np.sum(squares / damped, axis=1)
+        damping = np.fmax(damping + change, 0.0)
+    return damping
+
+
+def _height(scores: Scores) -> PerPoint:
+    if scores.log_likelihood is None:
+        return scores.log_density.copy()
+    return np.where(scores.log_density > -np.inf, scores.log_density, scores.gaussian_log_density())
+
+
+def _gain(before: Scores, after: Scores) -> PerPoint:
+    """Any likelihood beats none; where both have none, the Gaussian stand-in decides."""
+    gain = after.log_density - before.log_density
+    return np.nan_to_num(np.where(np.isnan(gain), _height(after) - _height(before), gain), nan=-1.0)

@@ -1,0 +1,76 @@
+"""The driver, with a search after the last row and a rescue for a run that has died out."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jenkf.checks.search import repair, schedule
+from jenkf.data import Observations
+from jenkf.methods.bridge import AbstractBridge
+from jenkf.run import driver
+from jenkf.run.failures import Extinction
+from jenkf.run.fit import Fit, Run, has_values
+
+
+def applies(fit: Fit) -> bool:
+    """Whether a fit is searched. The paper's methods stay as the paper has them."""
+    return fit.search > 0 and isinstance(fit.method, AbstractBridge)
+
+
+def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
+    """As `driver.take_in`. The last fit that it gives has been searched, if that was due."""
+    if not applies(fit):
+        yield from driver.take_in(fit, data)
+        return
+    start = fit
+    while True:
+        try:
+            for fit in driver.take_in(start, data):
+                yield fit
+            break
+        except Extinction as extinction:
+            start = fit = _rescued(fit, data, extinction)
+            yield fit
+
+    runs = tuple(_searched_if_due(fit, index) for index in range(len(fit.runs)))
+    if any(new is not old for new, old in zip(runs, fit.runs, strict=True)):
+        yield dataclasses.replace(fit, runs=runs)
+
+
+def _searched_if_due(fit: Fit, index: int) -> Run:
+    run = fit.runs[index]
+    if not len(schedule.unsearched(run)):
+        return run
+    if not schedule.is_due(fit, run):
+        overtaken, run = repair.is_overtaken(fit, index)
+        if not overtaken:
+            return run
+    return repair.searched(fit, index)
+
+
+def _rescued(fit: Fit, data: Observations, extinction: Extinction) -> Fit:
+    """The fit after the step that left no particle, with new ones from a search."""
+    record = extinction.record
+    if record["step_limit_failures"] > record["runs"] / 2:
+        raise extinction  # More draws would only run out of solver steps too.
+    dead = {"row": record["row"], "log_evidence": record["log_evidence"]}
+    fit = dataclasses.replace(
+        fit,
+        data=data[: np.append(np.flatnonzero(has_values(data)), len(data))[record["row"]]],
+        runs=tuple(
+            run._replace(state=run.state._replace(**dead), records=np.append(run.records, record))
+            for run in fit.runs
+        ),
+        traceback=fit.traceback or fit.problem.model.first_traceback,
+    )
+    runs = []
+    for index in range(len(fit.runs)):
+        runs.append(repair.searched(fit, index))
+        if not np.isfinite(runs[index].state.log_evidence):
+            raise Extinction(
+                f"{extinction}\nNor did a search find a likelihood above zero, with "
+                f"{repair.most_draws(fit):,} more prior draws. `search=10` makes it longer.",
+                record,
+            ) from None
+    return dataclasses.replace(fit, runs=tuple(runs))

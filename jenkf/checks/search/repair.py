@@ -1,0 +1,203 @@
+"""One search of one run, and the repair of its particles and evidence if they are wrong."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jenkf.checks.search import schedule, starts
+from jenkf.checks.search.climbing import Peaks
+from jenkf.checks.search.exploration import RELEVANT, explore
+from jenkf.checks.search.importance import Sample, importance_sample
+from jenkf.checks.search.mixture import calibrated
+from jenkf.checks.search.posterior import Points, Posterior, take
+from jenkf.checks.search.weighing import agree, weigh
+from jenkf.methods import Particles
+from jenkf.numerics import statistics
+from jenkf.run import compiled
+from jenkf.run.fit import Fit, Run, precision
+from jenkf.run.records import Searches
+
+_MOST_WEIGHED, _MOST_RIVALS = 24, 8
+# The weighing vouches for an ensemble only if the peaks' cores hold this share of it.
+_LEAST_COVERED = 0.4
+_MISSED_SHARE = 0.01
+# An importance sample is sound if its ESS is this share of the particles, or this many.
+_SOUND_ESS = (0.3, 300)
+# Where few particles survived: how many prior draws with a likelihood to look for, and the most
+# draws per particle.
+_POSSIBLE_DRAWS = 32
+_MOST_DRAWS, _MOST_DRAWS_OUTSIDE_JAX = 300, 20
+# An earlier row's posterior is in doubt if the repaired particles explain the rows up to it no
+# worse than this below its log evidence.
+_COMPETITIVE = 5.0
+# A peak is watched from row to row if its log share is above this, or the model misfits.
+_WATCHED = -15.0
+
+
+def searched(fit: Fit, index: int) -> Run:
+    """Run number `index` after a search. If it had died out and none was found, it is unchanged."""
+    run = fit.runs[index]
+    posterior = _posterior(fit, index)
+    with np.errstate(all="ignore"):
+        return _search(posterior, run)
+
+
+def is_overtaken(fit: Fit, index: int) -> tuple[bool, Run]:
+    """Whether a watched peak has come to hold mass; and the run, with what that cost to see."""
+    run = fit.runs[index]
+    searches = run.searches
+    watched = np.isfinite(searches.log_volumes)
+    if not watched.any():
+        return False, run
+    posterior = _posterior(fit, index)
+    log_density, _ = posterior.particles(searches.rivals[watched])
+    log_share = log_density + searches.log_volumes[watched] - run.state.log_evidence
+    records = searches.records.copy()
+    records["evaluations"][-1] += posterior.evaluations
+    run = run._replace(searches=searches._replace(records=records))
+    return bool(log_share.max() > np.log(_MISSED_SHARE)), run
+
+
+def most_draws(fit: Fit) -> int:
+    """How many prior draws are tried where few or none have a likelihood above zero."""
+    each = _MOST_DRAWS if fit.problem.model.runs_in_jax else _MOST_DRAWS_OUTSIDE_JAX
+    return round(fit.search * each * fit.num_particles)
+
+
+def _posterior(fit: Fit, index: int) -> Posterior:
+    """Its random numbers are its own, so that a search leaves the run's stream as it is."""
+    words = [*compiled.run_key(fit.key, index).tolist(), int(fit.runs[index].state.row)]
+    return Posterior(fit, np.random.default_rng(words))
+
+
+def _search(posterior: Posterior, run: Run) -> Run:
+    fit, steps = posterior.fit, schedule.unsearched(run)
+    trouble, ensemble = schedule.troubled(fit, steps), _as_sample(posterior, run)
+    known = posterior.points(run.searches.rivals)
+    if ensemble is None or (trouble & (steps["lowest_ess"] < 0.02 * fit.num_particles)).any():
+        known = np.concatenate(
+            [known, starts.possible(posterior, _POSSIBLE_DRAWS, most_draws(fit))]
+        )
+    effort = schedule.effort(fit, run)
+    effort = effort._replace(thorough_runs=effort.thorough_runs + posterior.runs)
+    findings = explore(posterior, _home(posterior, run, ensemble), known, effort)
+    if not len(findings.peaks.point):
+        return run
+
+    log_mass = findings.peaks.log_mass()
+    log_total = logsumexp(log_mass) if ensemble is None else ensemble.log_evidence
+    log_total = max(log_total, log_mass[0])
+    count = np.clip(np.sum(log_mass > log_total + RELEVANT), 1, _MOST_WEIGHED)
+    peaks = calibrated(posterior, take(findings.peaks, slice(count)))
+    vouched, limited_before = False, posterior.step_limit_failures
+    if ensemble is not None:
+        weighing = weigh(posterior, peaks, ensemble)
+        # Laplace's mass sees all of a curved ridge, where a core sees only its middle.
+        missed = (weighing.held == 0) & (log_mass[:count] > log_total + np.log(_MISSED_SHARE))
+        vouched = weighing.covered > _LEAST_COVERED and not (weighing.differs | missed).any()
+
+    repaired, sound = False, True
+    doubted_from = int(run.state.row)
+    if not vouched or trouble.any():
+        sample = importance_sample(posterior, peaks, ensemble)
+        sound = sample.ess > min(_SOUND_ESS[0] * fit.num_particles, _SOUND_ESS[1])
+        if ensemble is None or not agree(ensemble, sample, peaks):
+            repaired = ensemble is None or sound or sample.log_evidence > ensemble.log_evidence + 1
+        if repaired:
+            doubted_from = _first_in_doubt(posterior, run, sample, steps[trouble])
+            run = _renewed(posterior, run, sample)
+
+    searches = run.searches.adding(
+        row=run.state.row,
+        evaluations=posterior.evaluations,
+        failures=posterior.failures,
+        repaired=repaired,
+        doubted_from=doubted_from,
+        suspicious=findings.misfit or repaired,
+        settled=findings.settled,
+        confirmed=sound or (vouched and not repaired),
+        near_step_limit=posterior.step_limit_failures > limited_before,
+    )
+    return run._replace(
+        searches=_with_rivals(posterior, searches, run, findings.peaks, findings.misfit)
+    )
+
+
+def _as_sample(posterior: Posterior, run: Run) -> Sample | None:
+    if not np.isfinite(run.state.log_evidence):
+        return None
+    weights = np.exp(np.asarray(run.state.log_weights, float))
+    points = posterior.points(run.state.particles.position[weights > 0])
+    return Sample(points, weights[weights > 0] / weights.sum(), float(run.state.log_evidence))
+
+
+def _home(posterior: Posterior, run: Run, ensemble: Sample | None) -> Points:
+    """The highest particle, and a few that are far apart, in case it holds several modes."""
+    if ensemble is None:
+        return np.zeros((0, posterior.dim))
+    particles = run.state.particles
+    highest = np.argmax(np.where(run.state.log_weights > -np.inf, particles.log_density, -np.inf))
+    home = posterior.points(particles.position[[highest]])
+    modes = statistics.separate_modes(ensemble.points, ensemble.weights)
+    others = [ensemble.points[mode[np.argmax(ensemble.weights[mode])]] for mode in modes]
+    return np.vstack([home, *others[:_MOST_WEIGHED]]) if len(modes) > 1 else home
+
+
+def _with_rivals(
+    posterior: Posterior, searches: Searches, run: Run, peaks: Peaks, misfit: bool
+) -> Searches:
+    """Keep the best peaks as starts for the next search, and watch those that may yet overtake."""
+    peaks = take(peaks, slice(_MOST_RIVALS))
+    log_share = peaks.log_mass() - run.state.log_evidence
+    watched = (log_share < np.log(_MISSED_SHARE) - 1) & (misfit | (log_share > _WATCHED))
+    log_volumes = peaks.log_mass() - peaks.log_density + posterior.log_volume
+    return searches._replace(
+        rivals=posterior.positions(peaks.point), log_volumes=np.where(watched, log_volumes, -np.inf)
+    )
+
+
+def _renewed(posterior: Posterior, run: Run, sample: Sample) -> Run:
+    """The run with equally weighted particles from `sample`, and with its evidence."""
+    fit, size = posterior.fit, posterior.fit.num_particles
+    chosen = statistics.resample(sample.weights, size, posterior.rng)
+    position = posterior.positions(sample.points[chosen]).astype(fit.dtype)
+    log_density, memory = posterior.particles(position)
+    # A solve that is on the verge of failing can fail beside other neighbours.
+    alive = log_density > -np.inf
+    state = run.state._replace(
+        particles=Particles(position, log_density, memory),  # type: ignore[arg-type]
+        log_weights=np.log(alive / alive.sum()).astype(fit.dtype),  # type: ignore[arg-type]
+        log_evidence=np.asarray(sample.log_evidence, fit.dtype),  # type: ignore[arg-type]
+    )
+    with precision(fit.dtype):
+        state = state._replace(extras=jax.device_get(fit.method.initial_extras(state)))
+
+    natural = fit.natural(position[alive])
+    columns = np.hstack([natural[name].reshape(alive.sum(), -1) for name in sorted(natural)])
+    records = run.records.copy()
+    last: dict[str, Any] = {"ess": alive.sum(), "log_evidence": sample.log_evidence}
+    for name, value in (last | {"mean": columns.mean(axis=0), "sd": columns.std(axis=0)}).items():
+        records[name][-1] = value
+    return run._replace(state=state, records=records)
+
+
+def _first_in_doubt(posterior: Posterior, run: Run, sample: Sample, troubled: np.ndarray) -> int:
+    """The fewest rows after which the posterior may have been wrong already.
+
+    Up to the last search it was right. After that, the mass that was missed can have mattered only
+    where it explained the rows so far about as well as the ensemble did.
+    """
+    some = sample.points[statistics.resample(sample.weights, 32, posterior.rng)]
+    steps = schedule.unsearched(run)
+    low, high = 0, len(steps) - 1
+    while low < high:
+        middle = (low + high) // 2
+        scores = posterior.score(some, int(steps["row"][middle]))
+        best = np.max(scores.log_density - scores.log_prior)
+        if best > steps["log_evidence"][middle] - _COMPETITIVE:
+            high = middle
+        else:
+            low = middle + 1
+    return int(troubled["row"].min(initial=steps["row"][low]))

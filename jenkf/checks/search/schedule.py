@@ -1,0 +1,73 @@
+"""When a run is searched, and how hard.
+
+`sample` ends with a whole search. A stream pays for the same search in instalments: one whenever
+the rows have grown by a fraction, or the forecasts have gone wrong, each with effort in proportion
+to the rows that are new. A mode can only overtake the ensemble by predicting the new rows far
+better than it does.
+"""
+
+import numpy as np
+
+from jenkf.checks.search.exploration import Effort
+from jenkf.run.fit import Fit, Run
+
+# The growth of the rows between searches: as a rule, and where the last found something amiss.
+_GROWTH, _GROWTH_IN_DOUBT = 1.25, 1.08
+# A routine search spends up to this share of what taking in the rows has cost.
+_ROUTINE_SHARE = 0.16
+_THOROUGH_RUNS, _THOROUGH_RUNS_OUTSIDE_JAX = 200_000, 40_000
+# An instalment's share of a whole search, per share of the rows that is new; and the least.
+_INSTALMENT, _LEAST_INSTALMENT = 2.0, 0.05
+# Forecasts have gone wrong once their squared misses, less twice what is expected, sum to this.
+_EXCESS_SURPRISE = 14.0
+_FEW_SURVIVORS = 20
+# Moves per tempering stage, above which a batch's path is far from Gaussian.
+SLOW_PATH = 5.5
+
+
+def searched_rows(run: Run) -> int:
+    """How many rows the last search saw."""
+    return int(run.searches.records["row"].max(initial=0))
+
+
+def troubled(fit: Fit, records: np.ndarray) -> np.ndarray:
+    """The steps in which the particles did not mix, or nearly died out."""
+    collapsed = records["lowest_ess"] < max(_FEW_SURVIVORS, 2 * fit.problem.space.dim)
+    slow = fit.method.takes_all_rows & (records["moves"] > SLOW_PATH * records["resamplings"])
+    return (records["row"] > 0) & (~records["mixed"] | collapsed | slow)
+
+
+def unsearched(run: Run) -> np.ndarray:
+    """The records of the steps since the last search."""
+    return run.records[run.records["row"] > searched_rows(run)]
+
+
+def is_due(fit: Fit, run: Run) -> bool:
+    """Whether the rows since the last search call for another."""
+    steps, past = unsearched(run), run.searches.records
+    if not len(steps) or not len(past):
+        return bool(len(steps))
+    growth = _GROWTH_IN_DOUBT if past["suspicious"][-1] else _GROWTH
+    return bool(
+        run.state.row >= growth * searched_rows(run)
+        or troubled(fit, steps).any()
+        or _forecasts_failed(fit, steps)
+    )
+
+
+def effort(fit: Fit, run: Run) -> Effort:
+    """What the next search may spend."""
+    rows, steps = int(run.state.row), unsearched(run)
+    new = 1 - searched_rows(run) / rows
+    share = fit.search * np.clip(_INSTALMENT * new, _LEAST_INSTALMENT, 1)
+    most = _THOROUGH_RUNS if fit.problem.model.runs_in_jax else _THOROUGH_RUNS_OUTSIDE_JAX
+    routine = _ROUTINE_SHARE * run.records["evaluations"].sum(dtype=float) / rows
+    suspicious = bool(troubled(fit, steps).any()) or fit.search > 1
+    return Effort(share * min(routine, most), share * most, share, suspicious)
+
+
+def _forecasts_failed(fit: Fit, steps: np.ndarray) -> bool:
+    """A cumulative sum test. A record holds the worst miss among its rows and channels."""
+    values = np.diff(steps["row"], prepend=steps["row"][0] - 1) * fit.data.num_channels
+    excess = np.cumsum(steps["surprise"] ** 2 - 2 * (1 + np.log(values)))
+    return bool(np.max(excess - np.minimum.accumulate(np.minimum(excess, 0))) > _EXCESS_SURPRISE)

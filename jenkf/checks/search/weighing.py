@@ -1,0 +1,83 @@
+"""Whether the ensemble holds the mass that is really there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtri
+
+from jenkf.checks.search.climbing import Peaks
+from jenkf.checks.search.importance import Sample
+from jenkf.checks.search.mixture import Mixture
+from jenkf.checks.search.posterior import Posterior, take
+
+PerPeak = Float[np.ndarray, " peaks"]
+
+_DRAWS, _DRAWS_AT_HOME = 64, 256
+# A peak's core holds this share of its Gaussian.
+_CORE = 0.9
+# Shares differ if they are this many standard errors apart.
+_SIGNIFICANT = 4.0
+# Resampled copies count in an ensemble's ESS, so it is worth about this share of that.
+_WORTH = 0.5
+_EVIDENCE_TOLERANCE = 0.12
+_QUANTILES = (0.02, 0.16, 0.5, 0.84, 0.98)
+
+
+class Weighing(NamedTuple):
+    """The cores of some peaks, weighed twice.
+
+    Attributes:
+        measured: Each one's mass by importance sampling, over the ensemble's evidence.
+        held: The weight of the particles in it.
+        differs: Where the two cannot both be right.
+        covered: The weight of the particles in any of them.
+    """
+
+    measured: PerPeak
+    held: PerPeak
+    differs: Bool[np.ndarray, " peaks"]
+    covered: float
+
+
+def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
+    """Weigh each peak's core. In it the density is bounded, and so are the importance weights."""
+    radius = chdtri(posterior.dim, 1 - _CORE)
+    inside = peaks.distance(ensemble.points) < radius
+    held = inside @ ensemble.weights
+    measured, error = np.zeros((2, len(held)))
+    for index in range(len(held)):
+        peak = take(peaks, [index])
+        proposal = Mixture.around(peak)
+        count = _DRAWS_AT_HOME if index == np.argmax(held) else _DRAWS
+        points = proposal.draw(count, posterior.rng)
+        points = points[peak.distance(points)[0] < radius]
+        log_weights = posterior.log_density(points) - proposal.log_density(points)
+        weights = np.zeros(count)
+        weights[: len(points)] = np.exp(np.minimum(log_weights - ensemble.log_evidence, 100))
+        measured[index], error[index] = weights.mean(), weights.std() / count**0.5
+    # On the scale of twice the root, a share's error does not depend on the share.
+    variance = (1 - held) / (_WORTH * ensemble.ess) + error**2 / (measured + 1e-300)
+    allowed = _SIGNIFICANT * np.sqrt(variance.clip(0)) + _EVIDENCE_TOLERANCE / 2 * np.sqrt(held)
+    differs = 2 * np.abs(np.sqrt(measured) - np.sqrt(held)) > allowed
+    return Weighing(measured, held, differs, float(inside.any(axis=0) @ ensemble.weights))
+
+
+def agree(ensemble: Sample, sample: Sample, peaks: Peaks) -> bool:
+    """Whether two samples agree: on the evidence, on each coordinate, and on each peak's share."""
+    error = np.sqrt(1 / (_WORTH * ensemble.ess) + 1 / sample.ess)
+    tolerance = _EVIDENCE_TOLERANCE + _SIGNIFICANT / 2 / sample.ess**0.5
+    if abs(ensemble.log_evidence - sample.log_evidence) > tolerance:
+        return False
+    edges = np.quantile(
+        sample.points, _QUANTILES, axis=0, weights=sample.weights, method="inverted_cdf"
+    )
+
+    def shares(own: Sample) -> np.ndarray:
+        bins = np.sum(own.points[None] > edges[:, None], axis=0).T
+        nearest = np.argmin(peaks.distance(own.points), axis=0)
+        size = max(len(edges) + 1, len(peaks.point))
+        return np.array([np.bincount(labels, own.weights, size) for labels in (*bins, nearest)])
+
+    gap = 2 * np.abs(np.sqrt(shares(ensemble)) - np.sqrt(shares(sample)))
+    return bool(gap.max() < _SIGNIFICANT * error)
