@@ -13,6 +13,7 @@ from jenkf.models.base import Parameters, Values
 from jenkf.problem.likelihood import Likelihood, check_support
 from jenkf.problem.noise import AbstractNoise, Row
 from jenkf.problem.prior import Prior
+from jenkf.problem.revisions import Revision
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,7 +54,8 @@ class Problem:
     def check(self, data: Observations) -> None:
         """Refuse data that do not fit. This traces the user's functions, but compiles nothing."""
         self.noise.check(data)
-        shapes = (data.times.shape[1:], data.values.shape[1:])
+        revision = Revision(self.model, self.noise)
+        shapes = (data.times.shape[1:], data.values.shape[1:], revision.numbers)
         if not len(data) or shapes in self._sound_shapes:
             return
 
@@ -70,15 +72,26 @@ class Problem:
             Parameters(free, self.space.fixed).map(lambda p: probe(p, row))
 
         try:
-            jax.eval_shape(trace)
+            with revision.tracing():
+                jax.eval_shape(trace)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "JAX cannot trace the `model` or `noise`. Use `jax.numpy` instead of NumPy or "
                 "`math`, and `jnp.where` instead of `if`; or wrap plain Python in `BlackBox`."
             ) from error
+        revision.absorb_side_effects()
         # Tracing takes as long as a small fit. Only a Likelihood's check reads the values too.
         if not isinstance(self.noise, Likelihood):
             self._sound_shapes.add(shapes)
+
+
+def revision_of(problem: Problem) -> tuple[int, ...]:
+    """A mark that differs once anything that the model or noise reads may have changed.
+
+    It runs none of their code, and holds only within this process. A simulator that counts its
+    calls changes it with every run.
+    """
+    return Revision(problem.model, problem.noise, on_host=True).numbers
 
 
 def check_arguments(problem: Any, data: Any) -> None:
