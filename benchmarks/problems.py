@@ -160,6 +160,33 @@ def _boehm():
     return _shared("boehm", problem, "time", None)
 
 
+_CURVES = {
+    "mgh17": (123.4, lambda x, b: b[1] + b[2] * jnp.exp(-b[4] * x) - b[3] * jnp.exp(-b[5] * x)),
+    "kirby2": (27.0, lambda x, b: (b[1] - b[2] * x + b[3] * x**2) / (1 - b[4] * x + b[5] * x**2)),
+    "lanczos3": (159.8, lambda x, b: sum(b[i] * jnp.exp(-b[i + 1] * x) for i in (1, 3, 5))),
+    "gauss1": (
+        -616.0,
+        lambda x, b: (
+            b[1] * jnp.exp(-b[2] * x)
+            + sum(b[i] * jnp.exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (3, 6))
+        ),
+    ),
+}
+
+
+def _curve(name):
+    """A hard curve fit from NIST. Its log evidence is a lower bound: the main mode's mass."""
+    bound, curve = _CURVES[name]
+    table = pd.read_csv(SHARED / "problems" / name / "parameters.csv")
+    prior = {
+        row.parameter: dist.LogNormal(np.log(row.prior_median), row.prior_log_sd)
+        for row in table.itertuples()
+    }
+    model = jenkf.Function(lambda x, p: curve(x, {int(k[1:]): p[k] for k in p if k != "sigma"}))
+    noise = jenkf.Gaussian(lambda x, p: p["sigma"])
+    return _shared(name, jenkf.Problem(prior, model, noise), "x", bound)
+
+
 def _reference(quantiles):
     """From an array of shape (parameters, levels), for a vector parameter called x."""
     return pd.DataFrame(quantiles, [f"x[{i}]" for i in range(len(quantiles))], list(LEVELS))
@@ -279,6 +306,7 @@ _BUILDERS = {
     "influenza": _influenza,
     "lynx_hare": _lynx_hare,
     "boehm": _boehm,
+    **{name: functools.partial(_curve, name) for name in _CURVES},
     "linear": _linear,
     "two_modes": _two_modes,
     "ridge": _ridge,

@@ -1,7 +1,7 @@
 """Families of random problems: sorted rows, priors several decades wide, and traps.
 
-A family has one prior and one model, so that its problems share compiled code. Each curve is written
-once for both NumPy and JAX.
+A family has one prior and one model, so that its problems share compiled code. Each curve is
+written once for both NumPy and JAX.
 """
 
 import functools

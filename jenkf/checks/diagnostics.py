@@ -98,7 +98,9 @@ def _collapse(fit: Fit, steps: np.ndarray) -> Iterator[str]:
 
 
 def _ensemble(fit: Fit) -> Iterator[str]:
-    shape = max(map(statistics.tail_index, fit.weights))
+    # The shape is read off the largest tenth. With most particles effective, it shows only a step.
+    uneven = fit.weights[np.sum(fit.weights**2, axis=1) * fit.num_particles > 2]
+    shape = max(map(statistics.tail_index, uneven), default=0.0)
     if shape > _HEAVY_TAIL:
         yield f"Heavy-tailed weights: their Pareto shape is {shape:.2f}. {_remedy(fit)}"
     distinct = min(len(np.unique(run.state.particles.position[:, 0])) for run in fit.runs)
@@ -174,7 +176,8 @@ def _failures(fit: Fit, since: int) -> Iterator[str]:
             yield (
                 f"Many failures: the model failed for {lost:.0%} of the particles by weight, most "
                 f"at {_where(fit, worst[0])}. Those parameters count as impossible. If they are "
-                f"not, mend the model; if they are, narrow the prior. {describe_failure(fit, worst)}"
+                "not, mend the model; if they are, narrow the prior. "
+                f"{describe_failure(fit, worst)}"
             )
             return
 

@@ -16,7 +16,6 @@ _CONVERGED = 0.03
 # again to come this near the highest peak.
 _RECENT_STEPS = 5
 _NEAR_ENOUGH = 10.0
-_MOST_CORRECTIONS = 2
 
 
 class Peaks(NamedTuple):
@@ -49,26 +48,26 @@ class Limits(NamedTuple):
 
     Attributes:
         steps: The most of each.
+        patience: See `_RECENT_STEPS`.
+        corrections: The most in one step.
         runs: The value of `Posterior.runs` at which all stop.
         highest: The highest log density known so far.
-        patience: See `_RECENT_STEPS`.
     """
 
     steps: int
+    patience: float
+    corrections: int
     runs: float = np.inf
     highest: float = -np.inf
-    patience: float = 10.0
 
 
-def climb(
-    posterior: Posterior, starts: Points, limits: Limits, rows: int | None = None
-) -> tuple[Peaks, Peaks]:
-    """Climb on the first `rows` rows. Gives the ends, and each path's point of greatest mass.
+def climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, Peaks]:
+    """The climbs' ends, and each path's point of greatest mass.
 
     The two differ where a path crosses a broad shelf, which can outweigh the peak above it.
     """
     count, dim = starts.shape
-    point, scores = starts.copy(), posterior.score(starts, rows)
+    point, scores = starts.copy(), posterior.score(starts)
     axes, precision = np.tile(np.eye(dim), (count, 1, 1)), np.ones((count, dim))
     local = linearise(posterior, point, scores, axes, precision)
     here = Peaks(point, scores.log_density, local.axes, local.precision)
@@ -87,7 +86,7 @@ def climb(
         if not len(index) or posterior.runs >= limits.runs:
             break
 
-        step = _step(posterior, *take((point, scores, local, radius), index))
+        step = _step(posterior, *take((point, scores, local, radius), index), limits.corrections)
         radius[index] = step.radius
         moved = index[step.better]
         if len(moved):
@@ -108,21 +107,26 @@ class _Step(NamedTuple):
 
 
 def _step(
-    posterior: Posterior, point: Points, scores: Scores, local: Quadratic, radius: PerPoint
+    posterior: Posterior,
+    point: Points,
+    scores: Scores,
+    local: Quadratic,
+    radius: PerPoint,
+    corrections: int,
 ) -> _Step:
     """Try one step of each climb, and resize its trust region by how that went."""
-    rows, damped = scores.deviation.shape[1], local.precision + _damping(local, radius)[:, None]
+    damped = local.precision + _damping(local, radius)[:, None]
     step = local.gradient / damped
     promised = np.sum(step * (local.gradient - local.precision * step / 2), axis=1)
     trial = point + (step[:, None] @ local.axes)[:, 0]
-    found = posterior.score(trial, rows)
+    found = posterior.score(trial)
     gain = _gain(scores, found)
 
     # A straight step leaves a curved ridge. The residuals show by how much, and the same slopes
     # lead back: one run, where a shorter step would cost a new cloud.
     linear = (step[:, None] @ local.slopes)[:, 0]
     poor = np.flatnonzero(gain < promised / 2)
-    for _ in range(_MOST_CORRECTIONS):
+    for _ in range(corrections):
         change = (found.deviation - scores.deviation) * np.exp(-scores.log_variance / 2)
         excess = local.weights * (change.reshape(len(point), -1) - linear)
         back = -(local.slopes @ excess[:, :, None])[:, :, 0] / damped
@@ -130,7 +134,7 @@ def _step(
         if not len(poor):
             break
         corrected = (trial + (back[:, None] @ local.axes)[:, 0])[poor]
-        again = posterior.score(corrected, rows)
+        again = posterior.score(corrected)
         new_gain = _gain(take(scores, poor), again)
         helps = new_gain > gain[poor]
         poor = poor[helps]

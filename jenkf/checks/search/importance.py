@@ -15,9 +15,10 @@ from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.linearisation import linearise
 from jenkf.checks.search.mixture import Mixture, calibrated
 from jenkf.checks.search.posterior import PerPoint, Points, Posterior, concatenate, take
+from jenkf.numerics import statistics
 
-_DRAWS_PER_ROUND = 2000
-_DRAWS_PER_COMPONENT = 10
+# A round's draws: for each dimension, up to a limit, and at least so many for each component.
+_DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 10
 _MOST_ROUNDS = 40
 _NEW_COMPONENTS = 32
 _MOST_COMPONENTS = 600
@@ -27,9 +28,7 @@ _GOOD_EFFICIENCY = 0.5
 _PATIENCE = 6
 # For the final proposal's tails: the share and the width of a wider copy of it.
 _WIDER = (0.15, 2.0)
-# The final sample: the ESS wanted per particle, and the most rounds' worth of draws.
-_ESS_PER_PARTICLE = 2
-_MOST_FINAL_ROUNDS = 30
+_MOST_DRAWS_PER_EFFECTIVE = 30
 
 
 class Sample(NamedTuple):
@@ -45,24 +44,25 @@ class Sample(NamedTuple):
         return float(1 / np.sum(self.weights**2))
 
 
-def importance_sample(posterior: Posterior, peaks: Peaks, ensemble: Sample | None) -> Sample:
-    """Sample the posterior, as far as it can be reached from calibrated peaks or the ensemble."""
-    rng, seeds = posterior.rng, Mixture.around(peaks)
+def proposal_for(posterior: Posterior, peaks: Peaks, ensemble: Sample | None) -> Mixture:
+    """Cover the posterior, as far as it can be reached from calibrated peaks or the ensemble."""
+    seeds = Mixture.around(peaks)
     if ensemble is not None:
-        some = ensemble.points[
-            rng.choice(len(ensemble.points), _NEW_COMPONENTS, p=ensemble.weights)
-        ]
+        some = statistics.resample(ensemble.weights, _NEW_COMPONENTS, posterior.rng)
         whole = Mixture.of_sample(ensemble.points, ensemble.weights)
-        seeds = seeds.joined(_components_at(posterior, some).joined(whole, 0.5), 0.5)
+        local = _components_at(posterior, ensemble.points[some])
+        seeds = seeds.joined(local.joined(whole, 0.5), 0.5)
     proposal = _adapted(posterior, seeds)
-    proposal = proposal.joined(proposal._replace(root=_WIDER[1] * proposal.root), _WIDER[0])
+    return proposal.joined(proposal._replace(root=_WIDER[1] * proposal.root), _WIDER[0])
 
-    wanted = max(_ESS_PER_PARTICLE * posterior.fit.num_particles, _DRAWS_PER_ROUND)
-    rounds = []
-    for _ in range(_MOST_FINAL_ROUNDS):
-        rounds.append(_weighted_draws(posterior, proposal, wanted))
-        sample = _normalised(*concatenate(rounds))
-        if sample.ess >= wanted:
+
+def importance_sample(posterior: Posterior, proposal: Mixture, ess: int) -> Sample:
+    """Draw until this many are effective, or until that looks hopeless."""
+    batches = []
+    for _ in range(_MOST_DRAWS_PER_EFFECTIVE):
+        batches.append(_weighted_draws(posterior, proposal, ess))
+        sample = _normalised(*concatenate(batches))
+        if sample.ess >= ess:
             break
     return sample
 
@@ -73,7 +73,8 @@ def _adapted(posterior: Posterior, seeds: Mixture) -> Mixture:
     for _ in range(_MOST_ROUNDS):
         # The seeds stay, so that a mode is not lost in a round that happens to underrate it.
         proposal = mixture.joined(seeds, 0.1)
-        count = max(_DRAWS_PER_ROUND, _DRAWS_PER_COMPONENT * len(mixture.shares))
+        count = min(_DRAWS_PER_DIMENSION * posterior.dim, _MOST_FOR_DIMENSIONS)
+        count = max(count, _DRAWS_PER_COMPONENT * len(mixture.shares))
         points, log_weights = _weighted_draws(posterior, proposal, count)
         if log_weights.max() == -np.inf:
             break

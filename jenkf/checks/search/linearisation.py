@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, concatenate, take
+from jenkf.checks.search.posterior import Points, Posterior, Scores, concatenate, take
 
 Matrices = Float[np.ndarray, "points dim dim"]
 
@@ -40,10 +40,6 @@ class Quadratic(NamedTuple):
     slopes: Float[np.ndarray, "points dim values"]
     weights: Float[np.ndarray, "points values"]
 
-    def log_volume(self) -> PerPoint:
-        """The log of the Gaussian's mass over its height."""
-        return np.sum(np.log(2 * np.pi / self.precision), axis=1) / 2
-
 
 def linearise(
     posterior: Posterior, points: Points, scores: Scores, axes: Matrices, precision: Points
@@ -63,7 +59,7 @@ def _linearise(
     # Random signs, so that a point beside a region of failures looks the other way next time.
     radius = radius * posterior.rng.choice([-1.0, 1.0], radius.shape)
     cloud = points[:, None] + radius[:, :, None] * axes
-    around = posterior.score(cloud.reshape(-1, dim), rows)
+    around = posterior.score(cloud.reshape(-1, dim))
 
     def change(there: np.ndarray, here: np.ndarray) -> np.ndarray:
         return _finite(there.reshape(count, dim, *here.shape[1:]) - here[:, None])

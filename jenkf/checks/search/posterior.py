@@ -29,6 +29,8 @@ PerValue = Float[np.ndarray, "points rows channels"]
 _LAYOUT = (8, 16)
 _LAYOUT_OUTSIDE_JAX = (256, 1)
 _MOST_CELLS_IN_A_CALL = 2**24
+# Room for more residuals than there are would take longer to fill than a small model takes to run.
+_FEW_ROWS = 128
 
 
 class Scores(NamedTuple):
@@ -90,6 +92,8 @@ class Posterior:
         with precision(fit.dtype):
             self.target = dataclasses.replace(fit, devices=None).target(1)
         block, blocks = _LAYOUT if self.target.model.runs_in_jax else _LAYOUT_OUTSIDE_JAX
+        capacity = self.target.capacity
+        self._window = min(capacity, _FEW_ROWS) if self.num_rows <= _FEW_ROWS else capacity
         room = max(1, _MOST_CELLS_IN_A_CALL // self.target.values.size)
         self._layout = (min(block, room), int(np.clip(room // block, 1, blocks)))
 
@@ -165,7 +169,10 @@ class Posterior:
             padded = own[np.minimum(np.arange(size), len(own) - 1)].astype(self.fit.dtype)
             with self.fit.running():
                 outputs, costs = _run(
-                    self.target, padded.reshape(blocks, block, -1), np.int32([len(own), rows])
+                    self.target,
+                    padded.reshape(blocks, block, -1),
+                    np.int32([len(own), rows]),
+                    self._window,
                 )
                 costs.block_until_ready()  # Unlike a transfer, this wait lets Ctrl-C through.
             evaluations, failures, limited = np.asarray(costs, float)
@@ -184,9 +191,9 @@ class _Outputs(NamedTuple):
     memory: Memory
 
 
-@bounded_jit()
+@bounded_jit(3)
 def _run(
-    target: Target, position: Float[Array, "blocks block dim"], counts: Array
+    target: Target, position: Float[Array, "blocks block dim"], counts: Array, window: int
 ) -> tuple[_Outputs, Float[Array, " 3"]]:
     """Score the first `counts[0]` positions on the first `counts[1]` rows."""
     (blocks, block, _), (count, rows) = position.shape, counts
@@ -194,7 +201,7 @@ def _run(
     def on_block(index: Index) -> tuple[_Outputs, Float[Array, " 3"]]:
         own = position[index]
         wanted: Bool[Array, " block"] = index * block + jnp.arange(block, dtype=index.dtype) < count
-        evaluation = target.evaluate(own, 0 * rows, rows, target.capacity, wanted=wanted)
+        evaluation = target.evaluate(own, 0 * rows, rows, window, wanted=wanted)
         log_prior, residuals, tally = (
             target.prior.log_density(own),
             evaluation.residuals,
@@ -211,7 +218,7 @@ def _run(
     memory = jax.eval_shape(target.start, position.reshape(blocks * block, -1))
     empty = _Outputs(
         *jnp.zeros((2, blocks * block)),
-        *target.empty_residuals(blocks * block, target.capacity),
+        *target.empty_residuals(blocks * block, window),
         jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), memory),
     )
     return lax.fori_loop(jnp.int32(0), -(-count // block), add_block, (empty, jnp.zeros(3)))

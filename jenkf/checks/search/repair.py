@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 from jenkf.checks.search import schedule, starts
 from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.exploration import RELEVANT, explore
-from jenkf.checks.search.importance import Sample, importance_sample
+from jenkf.checks.search.importance import Sample, importance_sample, proposal_for
 from jenkf.checks.search.mixture import calibrated
-from jenkf.checks.search.posterior import Points, Posterior, take
+from jenkf.checks.search.posterior import Posterior, take
 from jenkf.checks.search.weighing import agree, weigh
 from jenkf.methods import Particles
 from jenkf.numerics import statistics
@@ -21,10 +21,11 @@ from jenkf.run.records import Searches
 
 _MOST_WEIGHED, _MOST_RIVALS = 24, 8
 # The weighing vouches for an ensemble only if the peaks' cores hold this share of it.
-_LEAST_COVERED = 0.4
+_LEAST_COVERED = 0.2
 _MISSED_SHARE = 0.01
-# An importance sample is sound if its ESS is this share of the particles, or this many.
-_SOUND_ESS = (0.3, 300)
+# The ESS of an importance sample: to check the ensemble, to replace it (in JAX, and outside, where
+# runs are dear), and to be trusted at all.
+_ESS_TO_COMPARE, _ESS_PER_PARTICLE, _SOUND_ESS = 800, (4, 2), 300
 # Where few particles survived: how many prior draws with a likelihood to look for, and the most
 # draws per particle.
 _POSSIBLE_DRAWS = 32
@@ -82,7 +83,7 @@ def _search(posterior: Posterior, run: Run) -> Run:
         )
     effort = schedule.effort(fit, run)
     effort = effort._replace(thorough_runs=effort.thorough_runs + posterior.runs)
-    findings = explore(posterior, _home(posterior, run, ensemble), known, effort)
+    findings = explore(posterior, ensemble, known, effort)
     if not len(findings.peaks.point):
         return run
 
@@ -101,10 +102,17 @@ def _search(posterior: Posterior, run: Run) -> Run:
     repaired, sound = False, True
     doubted_from = int(run.state.row)
     if not vouched or trouble.any():
-        sample = importance_sample(posterior, peaks, ensemble)
-        sound = sample.ess > min(_SOUND_ESS[0] * fit.num_particles, _SOUND_ESS[1])
+        proposal = proposal_for(posterior, peaks, ensemble)
+        sample = importance_sample(posterior, proposal, _ESS_TO_COMPARE)
         if ensemble is None or not agree(ensemble, sample, peaks):
-            repaired = ensemble is None or sound or sample.log_evidence > ensemble.log_evidence + 1
+            each = _ESS_PER_PARTICLE[not fit.problem.model.runs_in_jax]
+            sample = importance_sample(
+                posterior, proposal, max(each * fit.num_particles, _ESS_TO_COMPARE)
+            )
+            repaired = ensemble is None or not agree(ensemble, sample, peaks)
+        sound = sample.ess > _SOUND_ESS
+        if ensemble is not None and not sound:
+            repaired &= sample.log_evidence > ensemble.log_evidence + 1
         if repaired:
             doubted_from = _first_in_doubt(posterior, run, sample, steps[trouble])
             run = _renewed(posterior, run, sample)
@@ -131,18 +139,6 @@ def _as_sample(posterior: Posterior, run: Run) -> Sample | None:
     weights = np.exp(np.asarray(run.state.log_weights, float))
     points = posterior.points(run.state.particles.position[weights > 0])
     return Sample(points, weights[weights > 0] / weights.sum(), float(run.state.log_evidence))
-
-
-def _home(posterior: Posterior, run: Run, ensemble: Sample | None) -> Points:
-    """The highest particle, and a few that are far apart, in case it holds several modes."""
-    if ensemble is None:
-        return np.zeros((0, posterior.dim))
-    particles = run.state.particles
-    highest = np.argmax(np.where(run.state.log_weights > -np.inf, particles.log_density, -np.inf))
-    home = posterior.points(particles.position[[highest]])
-    modes = statistics.separate_modes(ensemble.points, ensemble.weights)
-    others = [ensemble.points[mode[np.argmax(ensemble.weights[mode])]] for mode in modes]
-    return np.vstack([home, *others[:_MOST_WEIGHED]]) if len(modes) > 1 else home
 
 
 def _with_rivals(

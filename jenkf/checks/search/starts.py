@@ -1,59 +1,82 @@
 """Where climbs start. Each kind of start finds another kind of mode."""
 
+import dataclasses
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
-from jenkf.checks.search.posterior import Points, Posterior
+from jenkf.checks.search.mixture import Mixture
+from jenkf.checks.search.posterior import Points, Posterior, take
+from jenkf.methods import AdaptiveSMCS
+from jenkf.numerics import statistics
+from jenkf.run import driver
+from jenkf.run.failures import Extinction
 
-_CANDIDATES_PER_START = 12
+# The range of distances from a known mode, in its own widths, at which neighbours are tried.
+_NEIGHBOURHOOD = (2.0, 60.0)
+# A candidate within this many widths of the mode that it was made from would lead straight back.
+_TOO_NEAR = 5.0
 # A rearranged mode whose log prior is this much lower cannot hold mass, even if it fits as well.
 _IMPLAUSIBLE = 12.0
 _MOST_PAIRS_FOR_DOUBLE_SWAPS = 70
+_MOST_SCOUTS, _STARTS_FROM_SCOUTS = 1000, 16
 
 
-def scattered(posterior: Posterior, count: int, best: Points, thorough: bool) -> Points:
-    """Starts from the prior, and variants of the `best` points with a few coordinates redrawn.
+def scattered(posterior: Posterior, count: int, choice: int, known: Mixture | None) -> Points:
+    """Starts of three kinds, each picked from `choice` candidates.
 
-    The variants find a peak or a frequency that sits elsewhere while all else is right. Most starts
-    are the highest of many candidates. Some are taken as they come, since a narrow mode's basin can
-    be low everywhere but at its centre.
+    Prior draws look everywhere. Variants of a `known` mode, with a few coordinates redrawn, find a
+    peak or a frequency that sits elsewhere while all else is right. Its neighbours find the modes
+    that chaos or aliasing put right beside it.
     """
-    rng, dim = posterior.rng, posterior.dim
-    size = count * _CANDIDATES_PER_START * (4 if thorough else 1)
-    candidates = posterior.draw_prior(size)
-    varied = np.arange(size) % 2 == 1 if len(best) and dim > 1 else np.zeros(size, bool)
-    if varied.any():
-        position = posterior.positions(candidates)
+    rng, dim, size = posterior.rng, posterior.dim, count * choice
+    candidates, kind = posterior.draw_prior(size), np.zeros(size, int)
+    if known is not None:
+        kind = np.arange(size) // choice % 3
+        base = take(known, rng.integers(len(known.shares), size=size))
         redrawn = rng.random((size, dim)).argsort(axis=1) < rng.geometric(0.5, (size, 1))
-        base = posterior.positions(best)[rng.integers(len(best), size=size)]
-        candidates = posterior.points(np.where(varied[:, None] & ~redrawn, base, position))
-    height = posterior.log_density(candidates)
+        mixed = np.where(redrawn, *map(posterior.positions, (candidates, base.centre)))
+        distance = np.exp(rng.uniform(*np.log(_NEIGHBOURHOOD), (count, 1))).repeat(choice, axis=0)
+        # No axis is stretched past the prior's width.
+        stretch = np.minimum(distance, 1 / np.linalg.norm(base.root, axis=2))
+        offset = ((stretch * rng.normal(size=(size, dim)))[:, None] @ base.root)[:, 0]
+        made = np.where(kind[:, None] == 1, posterior.points(mixed), base.centre + offset)
+        widths = np.linalg.solve(base.root.mT, (made - base.centre)[:, :, None])
+        far = np.sum(widths**2, axis=(1, 2)) > _TOO_NEAR**2 + dim
+        candidates = np.where(((kind > 0) & far)[:, None], made, candidates)
 
-    chosen = []
-    for kind in np.unique(varied):
-        own = np.flatnonzero(varied == kind)
-        share = count if not varied.any() else (count + ~kind) // 2
-        # Variants that changed next to nothing would be the highest, and lead straight back.
-        if kind:
-            own = own[
-                np.argsort(
-                    height[own] > np.quantile(height[own], 0.9, method="lower"), kind="stable"
-                )
-            ]
-        by_chance = own[np.argsort(height[own] == -np.inf, kind="stable")][: share // 2]
-        rest = np.setdiff1d(own, by_chance)
-        chosen += [by_chance, rest[np.argsort(-height[rest])][: share - len(by_chance)]]
-    return candidates[np.concatenate(chosen)]
+    # Every fourth start is taken as it comes: a narrow mode's basin can be low but at its centre.
+    height = posterior.log_density(candidates).reshape(count, choice)
+    height[3::4] = height[3::4] > -np.inf
+    return candidates.reshape(count, choice, dim)[np.arange(count), height.argmax(axis=1)]
 
 
-def rearranged(posterior: Posterior, count: int, peak: Points) -> Points:
+def scouted(posterior: Posterior) -> Points:
+    """Where particles end up that take the rows one by one, for a method that did not.
+
+    An oscillation's basins are wide while it is short, so the early rows lead the way into them.
+    """
+    key = posterior.rng.integers(2**32, size=2, dtype=np.uint32)
+    fit = dataclasses.replace(posterior.fit, method=AdaptiveSMCS(), key=key, devices=None)
+    size = max(min(fit.num_particles, _MOST_SCOUTS), fit.num_particles // 4)
+    try:
+        *_, fit = driver.take_in(driver.begin(fit, size, 1), fit.data)
+    except Extinction:
+        return np.zeros((0, posterior.dim))
+    posterior.evaluations += fit.total("evaluations")
+    posterior.failures += fit.total("failures")
+    chosen = statistics.resample(fit.weights[0], _STARTS_FROM_SCOUTS, posterior.rng)
+    return posterior.points(fit.runs[0].state.particles.position[chosen])
+
+
+def rearranged(posterior: Posterior, count: int, peak: Float[np.ndarray, " dim"]) -> Points:
     """The highest images of one peak under swaps and changes of sign.
 
     Models whose terms can trade places, or that see only a square, have such modes. They fit as
     well as the original, so no residual gives them away.
     """
-    position, dim = posterior.positions(peak)[0], posterior.dim
+    position, dim = posterior.positions(peak), posterior.dim
     pairs = list(itertools.combinations(range(dim), 2))
     swaps: list[tuple[tuple[int, int], ...]] = [(pair,) for pair in pairs]
     if len(pairs) <= _MOST_PAIRS_FOR_DOUBLE_SWAPS:
@@ -73,7 +96,7 @@ def rearranged(posterior: Posterior, count: int, peak: Points) -> Points:
     images = posterior.points(np.vstack([position[orders], position * np.vstack([signs, *both])]))
 
     plausible = np.sum(images**2, axis=1) / 2 < np.sum(peak**2) / 2 + _IMPLAUSIBLE
-    images = posterior.rng.permutation(images[plausible])[: 64 * count]
+    images = posterior.rng.permutation(images[plausible])[: 40 * count]
     if not len(images):
         return images
     return images[np.argsort(-posterior.log_density(images))[:count]]
