@@ -7,6 +7,7 @@ import numpy as np
 
 import jenkf
 from benchmarks import problems
+from benchmarks.peers.plan import ATOL
 from jenkf.problem.noise import Row
 
 # Tempering multiplies a log-likelihood by 0, so that of a failed run has to be finite.
@@ -71,7 +72,7 @@ class Diffrax:
             y0=model.y0(p),
             args=p,
             saveat=diffrax.SaveAt(ts=jnp.minimum(times, end)),
-            stepsize_controller=diffrax.PIDController(model.integrator.rtol, model.integrator.atol),
+            stepsize_controller=diffrax.PIDController(model.tolerances.rtol, ATOL),
             max_steps=self.max_steps,
             adjoint=self.adjoint,
             throw=False,

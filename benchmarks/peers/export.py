@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 import jenkf
 from benchmarks import problems
+from benchmarks.peers.plan import ATOL
 
 # Two solvers at rtol 1e-6 differ by up to about 1e-3 in log-likelihood on these problems.
 TOLERANCE = 0.02
@@ -67,8 +68,8 @@ def _ode(model):
     lower[np.tril_indices(stages, -1)] = np.concatenate(diffrax.Tsit5.tableau.a_lower)
     return {
         "t0": model.t0,
-        "rtol": model.integrator.rtol,
-        "atol": model.integrator.atol,
+        "rtol": model.tolerances.rtol,
+        "atol": ATOL,
         "order": 5,
         "lower": lower.tolist(),
         "error": diffrax.Tsit5.tableau.b_error.tolist(),

@@ -6,6 +6,8 @@ PROBLEMS = ("bernoulli_04", "erk", "lynx_hare", "lorenz_x")
 # For a peer's whole solve. Posterior draws need far fewer, and under `vmap` one particle that
 # blows up holds back all the others until this limit.
 MAX_STEPS = 512
+# The peers' solvers need an absolute tolerance. jenkf's follows each state, and is stricter here.
+ATOL = 1e-8
 JAX = ("jax", "jaxlib", "diffrax", "numpyro", "numpy")
 
 

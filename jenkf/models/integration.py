@@ -2,25 +2,30 @@
 
 Time is cut into *legs* that end at a row or a jump. Within a leg, time is counted from its
 start, so clocks like 1.7e9 lose nothing. Where rows are closer together than every particle's
-step, one leg spans several of them and they are interpolated.
+step, one leg spans several of them and they are interpolated. A field that reads the time could
+hide an input in such a leg, so its legs end at every row.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jenkf.arguments import check_integer, check_number
 from jenkf.models.base import Index, Parameters, Values, Visitor
-from jenkf.models.runge_kutta import Progress, RungeKutta
-from jenkf.models.stages import MOST_UNROLLED_COMPONENTS, Field, PerParticle, States
+from jenkf.models.runge_kutta import Progress, RungeKutta, Span, Trajectories
+from jenkf.models.stages import Field, Slopes
+from jenkf.models.tolerances import Tolerances
 from jenkf.numerics.weights import Scalar
 
 _MOST_ROWS_IN_A_STEP = 8
+
+EXPLICIT, IMPLICIT = diffrax.Tsit5(), diffrax.Kvaerno5()
+"""The solvers that serve when the user names none."""
 
 
 class Leg(NamedTuple):
@@ -28,26 +33,32 @@ class Leg(NamedTuple):
 
     now: Scalar
     row: Index
-    progress: Progress
-    hit_step_limit: Bool[Array, " particles"]
+    at: Trajectories
     gathered: Any
 
 
 class Integrator(NamedTuple):
-    """A diffrax solver and its settings."""
+    """All that shapes the compiled solve.
+
+    Attributes:
+        solver: A diffrax solver.
+        jumps: The times at which the field is known to be discontinuous.
+        max_steps: The limit for a solver that is not batched, as diffrax cannot trace it.
+        stiff: Whether `IMPLICIT` takes over the particles that `solver` gives up.
+        leaps: Whether a step may span rows although the field reads the time. Files of format
+            version 1 were computed so.
+    """
 
     solver: diffrax.AbstractSolver
-    rtol: float
-    atol: float
     jumps: tuple[float, ...]
     max_steps: int
+    stiff: bool = False
+    leaps: bool = False
 
     @classmethod
-    def checked(
-        cls, solver: Any, rtol: float, atol: float, jumps: Sequence[float], max_steps: int
-    ) -> "Integrator":
+    def checked(cls, solver: Any, jumps: Sequence[float], max_steps: int) -> "Integrator":
         """Refuse bad settings, and give a fixed-step solver an error estimate."""
-        solver = diffrax.Tsit5() if solver is None else solver
+        solver = EXPLICIT if solver is None else solver
         if not isinstance(solver, diffrax.AbstractSolver):
             raise TypeError(f"`solver` must be like diffrax.Kvaerno5(), not {solver!r}.")
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
@@ -58,32 +69,22 @@ class Integrator(NamedTuple):
             raise TypeError(f"`jumps` must be a sequence of times, not {jumps!r}.") from None
         if not np.isfinite(times).all():
             raise ValueError(f"`jumps` must be finite, not {jumps!r}.")
-        return cls(
-            solver,
-            check_number("rtol", rtol, at_least=0),
-            check_number("atol", atol, above=0),
-            tuple(times.tolist()),
-            check_integer("max_steps", max_steps, at_least=1),
-        )
+        return cls(solver, tuple(times.tolist()), max_steps)
 
-    def for_ensemble(self, states: int) -> RungeKutta | None:
-        """The solver in its fast form for a system of this size, where it has one."""
-        solver = self.solver
-        if isinstance(solver, diffrax.AbstractERK) or (
-            isinstance(solver, diffrax.AbstractESDIRK) and states <= MOST_UNROLLED_COMPONENTS
-        ):
-            return RungeKutta(solver, self.rtol, self.atol, self.max_steps)
-        return None
+    @property
+    def is_batched(self) -> bool:
+        """Whether the solver has a fast form for ensembles."""
+        return isinstance(self.solver, diffrax.AbstractERK | diffrax.AbstractESDIRK)
 
-    def begin(self, now: Scalar, row: Index, y: States, step: PerParticle, gathered: Any) -> Leg:
-        """Set out from the states `y` at time `now`."""
-        method = self.for_ensemble(len(y))
-        progress = Progress.at(y, step, jnp.zeros_like(step), method.num_stages if method else 0)
-        return Leg(now, row, progress, jnp.zeros(len(step), bool), gathered)
+    @property
+    def is_implicit(self) -> bool:
+        """Whether any step can be."""
+        return self.stiff or isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     def solve(
         self,
         field: Field,
+        tolerances: Tolerances,
         parameters: Parameters,
         leg: Leg,
         times: Float[Array, " capacity"],
@@ -91,45 +92,49 @@ class Integrator(NamedTuple):
         visit: Visitor,
     ) -> Leg:
         """Visit the states, particles last, at each row before `stop`."""
-        method = self.for_ensemble(len(leg.progress.y))
-        interpolates = method is not None and method.is_explicit
+        tolerances = tolerances._replace(patience=1) if self.stiff else tolerances
+        tolerances = tolerances.in_precision(leg.at.y.dtype)
+        solvers: list[Any] = [self.solver] * self.is_batched + [IMPLICIT] * self.stiff
+        methods = [RungeKutta(solver, tolerances) for solver in solvers]
+        interpolates = isinstance(self.solver, diffrax.AbstractERK) and (
+            self.leaps or not _reads_time(field, parameters, leg)
+        )
 
-        def advance(leg: Leg) -> Leg:
-            step, alive = leg.progress.step, ~jnp.isnan(leg.progress.y[0])
-            shortest = jnp.min(jnp.where(alive, step, jnp.inf)) if interpolates else 0.0
+        def advance(loop: tuple[Leg, Slopes]) -> tuple[Leg, Slopes]:
+            leg, slopes = loop
+            shortest = _common_step(leg.at, tolerances) if interpolates else 0.0
             end, last = self._plan(leg, shortest, times, stop)
-            span, together = end - leg.now, (end > times[leg.row]) & interpolates
-            progress = leg.progress._replace(
-                step=jnp.where(step > 0, step, span),
-                remaining=span * alive,
+            span = _span(field, leg.now, end, (end > times[leg.row]) & interpolates)
+            progress = Progress.begin(leg.at, span.length, slopes)
+            for method in methods:
+                progress = method.integrate(span, parameters, progress)
+            if not methods:
+                progress = self._each_alone(span, tolerances, parameters, progress)
+            unfinished = progress.elapsed < span.length
+            refused = span.together & jnp.any(unfinished)
+            hit_limit = unfinished & ~span.together
+            at = progress.at._replace(
+                y=jnp.where(hit_limit[None, :], jnp.nan, progress.at.y),
+                out_of_steps=progress.at.out_of_steps | hit_limit,
             )
 
-            def local_field(p: Values, elapsed: Scalar, y: Float[Array, " state"]) -> Array:
-                return field(p, self._inside(leg.now + elapsed, leg.now, end), y)
-
-            if method:
-                progress = method.integrate(local_field, parameters, progress, span, together)
-            else:
-                progress = self._each_alone(local_field, parameters, progress)
-            unfinished = progress.remaining > 0
-            refused = together & jnp.any(unfinished)
-            hit_limit = unfinished & ~together
-            progress = progress._replace(y=jnp.where(hit_limit[None, :], jnp.nan, progress.y))
-
             def visit_row(row: Index, gathered: Any) -> Any:
-                y = progress.y
-                if method and interpolates:
+                y = at.y
+                if interpolates:
                     # With no branch in the way, XLA interpolates only the observed components.
-                    between = method.interpolate(progress, span, (times[row] - leg.now) / span)
+                    fraction = (times[row] - leg.now) / span.length
+                    between = methods[0].interpolate(progress, span.length, fraction)
                     y = jnp.where(times[row] < end, between, y)
                 return visit(gathered, row, y)
 
             last = jnp.where(refused, leg.row, last)
             gathered = lax.fori_loop(leg.row, last, visit_row, leg.gathered)
             now = jnp.where(refused, leg.now, end)
-            return Leg(now, last, progress, leg.hit_step_limit | hit_limit, gathered)
+            return Leg(now, last, at, gathered), progress.slopes
 
-        return lax.while_loop(lambda leg: leg.row < stop, advance, leg)
+        stages = methods[0].num_stages if methods else 0
+        slopes = jnp.zeros((stages, *leg.at.y.shape), leg.at.y.dtype)
+        return lax.while_loop(lambda loop: loop[0].row < stop, advance, (leg, slopes))[0]
 
     def _plan(
         self, leg: Leg, step: Scalar | float, times: Float[Array, " capacity"], stop: Index
@@ -144,39 +149,69 @@ class Integrator(NamedTuple):
         count = jnp.sum((rows < stop) & (ahead - leg.now <= reach) & (ahead <= jump))
         return jnp.where(count > 0, ahead[count - 1], jump), leg.row + count.astype(leg.row.dtype)
 
-    def _inside(self, t: Scalar, start: Scalar, end: Scalar) -> Scalar:
-        """Keep `t` off the ends of a leg, so the field is seen from the right side of a jump."""
-        if not self.jumps:
-            return t
-        info = jnp.finfo(t.dtype)
-        margin = 2 * info.eps * jnp.maximum(jnp.abs(start), jnp.abs(end))
-        return jnp.clip(t, start + margin, end - margin)
-
-    def _each_alone(self, field: Field, parameters: Parameters, progress: Progress) -> Progress:
+    def _each_alone(
+        self, span: Span, tolerances: Tolerances, parameters: Parameters, progress: Progress
+    ) -> Progress:
         """One `diffeqsolve` per particle, which serves any solver."""
+        at = progress.at
 
-        def solve(p: Values, y: Float[Array, " state"], span: Scalar) -> tuple[Array, Scalar]:
-            # Without a floor, a particle that blows up would spend every allowed step.
-            floor = 1e-3 * jnp.finfo(y.dtype).eps * span
+        def solve(p: Values, y: Array, floor: Array, length: Scalar) -> tuple[Array, Scalar]:
             solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(lambda t, y, _: field(p, jnp.asarray(t), y)),
+                diffrax.ODETerm(lambda t, y, _: span.field(p, jnp.asarray(t), y)),
                 self.solver,
-                t0=jnp.zeros_like(span),
-                t1=span,
+                t0=jnp.zeros_like(length),
+                t1=length,
                 dt0=None,
                 y0=y,
                 stepsize_controller=diffrax.PIDController(
-                    rtol=self.rtol, atol=self.atol, dtmin=floor, force_dtmin=False
+                    rtol=tolerances.rtol,
+                    atol=floor,
+                    # Without a least step, a particle that blows up would spend all it may.
+                    dtmin=1e-3 * jnp.finfo(y.dtype).eps * length,
+                    dtmax=tolerances.max_step,
+                    force_dtmin=False,
                 ),
                 max_steps=self.max_steps,
                 adjoint=diffrax.ForwardMode(),
                 throw=False,
             )
-            end = jnp.where(span > 0, solution.ys[0], y)  # type: ignore[index]
-            solved = (solution.result == diffrax.RESULTS.successful) | (span == 0)
+            end = jnp.where(length > 0, solution.ys[0], y)  # type: ignore[index]
+            solved = (solution.result == diffrax.RESULTS.successful) | (length == 0)
             out_of_steps = solution.result == diffrax.RESULTS.max_steps_reached
             good = solved & jnp.all(jnp.isfinite(end))
-            return jnp.where(good, end, jnp.nan), jnp.where(out_of_steps, span, 0.0)
+            return jnp.where(good, end, jnp.nan), jnp.where(out_of_steps, 0.0, span.length)
 
-        y, remaining = parameters.map(solve, progress.y, progress.remaining, axis=-1)
-        return progress._replace(y=y, remaining=remaining)
+        # diffrax wants one floor for the whole span, and knows nothing of rounding or of inputs
+        # that set in. So sizes are taken at the span's start, and are 1 where there are none.
+        size = jnp.where(jnp.any(at.peak > 0, axis=0, keepdims=True), jnp.abs(at.y), 1.0)
+        floor = tolerances._replace(depth=tolerances.onset).floor(size, jnp.zeros_like(size))
+        y, elapsed = parameters.map(
+            solve, at.y, lax.stop_gradient(floor), span.length - progress.elapsed, axis=-1
+        )
+        at = at._replace(y=y, peak=jnp.maximum(at.peak, jnp.abs(y)))
+        return progress._replace(at=at, elapsed=elapsed)
+
+
+def _span(field: Field, start: Scalar, end: Scalar, together: Array) -> Span:
+    """The field is kept off the ends, so that it is seen from the right side of a jump there."""
+    clock = jnp.maximum(jnp.abs(start), jnp.abs(end))
+    margin = jnp.minimum(2 * jnp.finfo(end.dtype).eps * clock, (end - start) / 2)
+
+    def local_field(p: Values, elapsed: Scalar, y: Float[Array, " state"]) -> Array:
+        return field(p, jnp.clip(start + elapsed, start + margin, end - margin), y)
+
+    return Span(local_field, end - start, clock, together)
+
+
+def _common_step(at: Trajectories, tolerances: Tolerances) -> Scalar:
+    """The longest explicit step that all living particles are ready to try."""
+    steps = jnp.where(jnp.isnan(at.y[0]), jnp.inf, jnp.where(at.stiff, 0.0, at.step))
+    return jnp.minimum(jnp.min(steps), tolerances.max_step)
+
+
+def _reads_time(field: Field, parameters: Parameters, leg: Leg) -> bool:
+    def slopes(t: Scalar) -> Array:
+        return parameters.map(lambda p, y: field(p, t, y), leg.at.y, axis=-1)
+
+    jaxpr = jax.make_jaxpr(slopes)(leg.now).jaxpr
+    return any(x is jaxpr.invars[0] for equation in jaxpr.eqns for x in equation.invars)

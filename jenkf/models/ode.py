@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jenkf.arguments import check_integer, check_number
 from jenkf.models.base import (
     AbstractModel,
     Blocks,
@@ -25,16 +26,31 @@ from jenkf.models.base import (
     Visitor,
     user_function,
 )
-from jenkf.models.integration import Integrator
+from jenkf.models.integration import Integrator, Leg
+from jenkf.models.linear import MOST_UNROLLED_COMPONENTS
+from jenkf.models.runge_kutta import Trajectories
+from jenkf.models.tolerances import Tolerances
 
 StateFunction = Callable[[Time, Any, Values], Any]
 
+# The implicit solver must save this many times its own work before it is worth compiling.
+_PATIENCE = 4.0
 
-class Trajectories(NamedTuple):
-    """An ODE's memory: each particle's flat state, and its step size (0 before the first)."""
 
-    y: Float[Array, "particles state"]
-    step: Float[Array, " particles"]
+class Settings(NamedTuple):
+    """What can be chosen anew for an ODE, as plain numbers.
+
+    Attributes:
+        tolerances: The solver's.
+        stiff: Whether stiff particles are handed to an implicit solver, which must be compiled.
+    """
+
+    tolerances: Tolerances
+    stiff: bool = False
+
+    def having(self, **tolerances: float) -> "Settings":
+        """With some tolerances changed."""
+        return self._replace(tolerances=self.tolerances._replace(**tolerances))
 
 
 class ODE(AbstractModel):
@@ -42,18 +58,21 @@ class ODE(AbstractModel):
 
     Each particle carries its state from row to row, so a new row costs one short solve.
 
+    The solver needs no settings: jenkf detects stiffness, checks the solver's error, and tightens
+    it where that matters. A setting that you give is kept, with a warning if it is too loose.
+
     Args:
         vector_field: Gives dy/dt for one particle, shaped like `y`, using `jax.numpy`.
         y0: The state at `t0`: an array, a pytree of arrays, or a function `y0(p)`. A list or
             tuple of numbers becomes a vector.
         t0: When the solution starts. No row may be earlier.
         observe: `observe(t, y, p)` gives one row's prediction. By default the whole state.
-        solver: Any diffrax solver, by default `Tsit5()`. For stiff systems, `Kvaerno5()`.
-        rtol: The relative error allowed in a step, for each particle.
-        atol: The absolute error allowed in a step. Lower it for states far below 1e-2.
+        solver: Any diffrax solver. By default `Tsit5()`, and `Kvaerno5()` for stiff particles.
+        rtol: The relative error allowed in a step, for each particle. By default 1e-6 at first.
+        atol: The absolute error allowed in a step. By default it follows each state's own size.
         jumps: Times at which the field is discontinuous. No step crosses one.
-        max_steps: The most steps from one row or jump to the next. A particle that needs more
-            fails.
+        max_steps: The most steps from one row or jump to the next, by default 4096 at first. A
+            particle that needs more fails.
 
     Example:
         >>> decay = jenkf.ODE(lambda t, y, p: -p["rate"] * y, y0=lambda p: p["start"])
@@ -65,6 +84,8 @@ class ODE(AbstractModel):
     t0: float = eqx.field(static=True)
     observe: StateFunction | None = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
+    tolerances: Tolerances
+    given: frozenset[str] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -74,10 +95,10 @@ class ODE(AbstractModel):
         t0: float = 0.0,
         observe: StateFunction | None = None,
         solver: diffrax.AbstractSolver | None = None,
-        rtol: float = 1e-6,
-        atol: float = 1e-8,
+        rtol: float | None = None,
+        atol: float | None = None,
         jumps: Sequence[float] = (),
-        max_steps: int = 4096,
+        max_steps: int | None = None,
     ) -> None:
         self.vector_field = user_function(vector_field, "vector_field", "(t, y, p)")
         self.initial_function = user_function(y0, "y0", "(p)") if callable(y0) else None
@@ -88,7 +109,41 @@ class ODE(AbstractModel):
             raise ValueError(f"`t0` must be finite, not {t0}.")
         self.t0 = float(t0)
         self.observe = None if observe is None else user_function(observe, "observe", "(t, y, p)")
-        self.integrator = Integrator.checked(solver, rtol, atol, jumps, max_steps)
+        given: dict[str, Any] = {}
+        if rtol is not None:
+            given["rtol"] = check_number("rtol", rtol, at_least=0)
+        if atol is not None:
+            given |= {"atol": check_number("atol", atol, above=0), "depth": 0.0, "onset": 0.0}
+        if max_steps is not None:
+            given["max_steps"] = check_integer("max_steps", max_steps, at_least=1)
+        self.tolerances = Tolerances(**given)
+        self.integrator = Integrator.checked(solver, jumps, self.tolerances.max_steps)
+        self.given = frozenset(given) | frozenset(() if solver is None else ("solver",))
+
+    @property
+    def settings(self) -> Settings:
+        """Those in use."""
+        return Settings(self.tolerances, self.integrator.stiff)
+
+    def using(self, settings: Settings, **integrator: Any) -> "ODE":
+        """The same system under other settings, and with other fields in its `Integrator`."""
+        changed = self.integrator._replace(stiff=settings.stiff, **integrator)
+        return self._with(integrator=changed, tolerances=settings.tolerances)
+
+    @property
+    def may_turn_stiff(self) -> bool:
+        """Whether the implicit solver is allowed, and not yet in use."""
+        return "solver" not in self.given and not self.integrator.stiff
+
+    def impatient(self) -> "ODE":
+        """The same, but a stiff particle runs out of steps early if `turned_stiff` can serve it."""
+        if not self.may_turn_stiff:
+            return self
+        return self._with(tolerances=self.tolerances._replace(patience=_PATIENCE))
+
+    def turned_stiff(self) -> "ODE":
+        """The same, with the implicit solver for the particles that need it."""
+        return self.using(self.settings._replace(stiff=True))
 
     def y0(self, p: Values) -> PyTree[Array]:
         """The state at `t0`."""
@@ -97,9 +152,7 @@ class ODE(AbstractModel):
 
     def fully_observed(self) -> "ODE":
         """The same system, predicting its whole state."""
-        twin = copy.copy(self)
-        object.__setattr__(twin, "observe", None)
-        return twin
+        return self._with(observe=None)
 
     def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
         y, _ = ravel_pytree(self.y0(p))
@@ -108,7 +161,8 @@ class ODE(AbstractModel):
 
     def start(self, parameters: Parameters, shape: tuple[int, ...]) -> Trajectories:
         y = parameters.map(lambda p: ravel_pytree(self.y0(p))[0])
-        return Trajectories(y, jnp.zeros(parameters.size, y.dtype))
+        step, none = jnp.zeros(parameters.size, y.dtype), jnp.zeros(parameters.size, bool)
+        return Trajectories(y, step, jnp.abs(y), none, none)
 
     def walk(
         self,
@@ -128,24 +182,27 @@ class ODE(AbstractModel):
 
         start, stop = rows
         now = jnp.where(start == 0, self.t0, schedule.times[start - 1])
-        leg = self.integrator.begin(now, start, memory.y.T, memory.step, gathered)
+        at = jax.tree.map(jnp.transpose, memory)
+        leg = Leg(now, start, at, gathered)
         leg = self.integrator.solve(
-            self._flat_field, parameters, leg, schedule.times, stop, visit_states
+            self._flat_field, self.tolerances, parameters, leg, schedule.times, stop, visit_states
         )
-        memory = Trajectories(leg.progress.y.T, leg.progress.step)
+        memory = jax.tree.map(jnp.transpose, leg.at)
         evaluations = jnp.full(parameters.size, stop - start)
-        return leg.gathered, Outcome(memory, evaluations, leg.hit_step_limit)
+        return leg.gathered, Outcome(memory, evaluations, memory.out_of_steps)
 
     def blocks(self, memory: Trajectories) -> Blocks:
+        states, implicit = memory.y.shape[1], self.integrator.is_implicit
         if jax.default_backend() != "cpu":
-            return Blocks(2**17)
-        if self.integrator.for_ensemble(memory.y.shape[1]):
-            # The stages should stay in the cache, and all wait for the slowest in their block.
-            # Only the cost of launching kernels speaks for wide blocks.
-            return Blocks(256, in_one_kernel=40)
-        # A CPU solves the linear systems of these implicit steps one by one anyway.
-        implicit = isinstance(self.integrator.solver, diffrax.AbstractImplicitSolver)
-        return Blocks(1 if implicit else 256)
+            return Blocks(min(2**17, 2**27 // states**2 + 1) if implicit else 2**17)
+        # A CPU solves large linear systems one by one anyway, and diffrax's too.
+        if not self.integrator.is_batched:
+            return Blocks(1 if implicit else 256)
+        if implicit and states > MOST_UNROLLED_COMPONENTS:
+            return Blocks(4)
+        # The stages should stay in the cache, and all wait for the slowest in their block. Only
+        # the cost of launching kernels speaks for wide blocks.
+        return Blocks(256, in_one_kernel=40)
 
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         if times.ndim != 1:
@@ -158,6 +215,12 @@ class ODE(AbstractModel):
                 row = int(np.argmax(times < limit))
                 raise ValueError(f"Row {row} has time {times[row]:.12g}, before {reason}.")
         return np.argsort(times, kind="stable")
+
+    def _with(self, **fields: Any) -> "ODE":
+        twin = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(twin, name, value)
+        return twin
 
     def _flat_field(self, p: Values, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
         state = ravel_pytree(self.y0(p))[1](y)

@@ -15,17 +15,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jenkf.models.base import Parameters, Values
+from jenkf.models.linear import MOST_UNROLLED_COMPONENTS, Matrices, factorise
+from jenkf.models.tolerances import PerParticle, States
 from jenkf.numerics.gaussian import sum_rows
 from jenkf.numerics.weights import Scalar
 
-States = Float[Array, "state particles"]
 Slopes = Float[Array, "stages state particles"]
-Matrices = Float[Array, "state state particles"]
-PerParticle = Float[Array, " particles"]
 Mask = Bool[Array, " particles"]
 Field = Callable[[Values, Scalar, Float[Array, " state"]], Float[Array, " state"]]
-
-MOST_UNROLLED_COMPONENTS = 32
 
 _MOST_NEWTON_ITERATIONS = 8
 # As shares of the error that is allowed in a step: the last correction to a stage, and one so
@@ -60,16 +57,16 @@ class Step(NamedTuple):
         terms = [float(weight) * slopes[i] for i, weight in enumerate(weights) if weight]
         return start + self.size[None, :] * sum(terms[1:], terms[0]) if terms else start
 
-    def explicit(self, slopes: Slopes) -> Slopes:
-        """The slopes of an explicit method, written over the given ones."""
+    def explicit(self, slopes: Slopes, first: Int[Array, ""]) -> Slopes:
+        """The slopes of an explicit method from stage `first` on, written over the given ones."""
 
         def stage(index: Int[Array, ""], slopes: Slopes) -> Slopes:
             return self._store(slopes, index, self._time(index), self._known(index, slopes))
 
-        return lax.fori_loop(jnp.int32(0), self.tableau.num_stages, stage, slopes)
+        return lax.fori_loop(first, jnp.int32(self.tableau.num_stages), stage, slopes)
 
     def implicit(
-        self, slopes: Slopes, rtol: float, atol: float, active: Mask
+        self, slopes: Slopes, rtol: Scalar, floor: States, active: Mask
     ) -> tuple[Slopes, Mask]:
         """The slopes of a singly diagonally implicit method whose first stage is explicit.
 
@@ -78,20 +75,25 @@ class Step(NamedTuple):
         """
         assert self.tableau.a_diagonal is not None
         diagonal = float(self.tableau.a_diagonal[-1]) * self.size
-        inverse = _invert(_identity(len(self.y)) - diagonal[None, None, :] * self._jacobian())
-        scale = diagonal[None, :] / (atol + rtol * jnp.abs(self.y))
-        negligible = max(_NEGLIGIBLE, 4 * float(jnp.finfo(self.y.dtype).eps) / rtol)
+        identity = jnp.eye(len(self.y), dtype=bool)[:, :, None]
+        matrices = identity - diagonal[None, None, :] * self._jacobian()
+        allowed = floor + rtol * jnp.abs(self.y)
+        solve = factorise(matrices, allowed)
+        negligible = jnp.maximum(_NEGLIGIBLE, 4 * jnp.finfo(self.y.dtype).eps / rtol)
 
         def correct(t: PerParticle, known: States, newton: _Newton) -> _Newton:
             turns, slope, last, busy, converged, scratch = newton
             scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
-            change = _apply(inverse, scratch[0] - slope)
-            norm = sum_rows((scale * change) ** 2) / len(change)
+            change = solve(scratch[0] - slope)
+            # A component that starts at 0 is only given a size by the stage itself.
+            reached = rtol * jnp.abs(known + diagonal[None, :] * (slope + change))
+            scaled = diagonal[None, :] * change / jnp.maximum(allowed, reached)
+            norm = sum_rows(scaled**2) / len(change)
             # A Jacobian that has become far too stiff gives corrections that are small but steady.
             shrinks = (turns > 0) & (norm < last / 4)
             converged |= busy & (shrinks & (norm <= _NEWTON_TOLERANCE**2) | (norm <= negligible**2))
             slope = jnp.where(busy[None, :], slope + change, slope)
-            busy &= ~converged & (norm < last)
+            busy &= ~converged & ((norm < last) | (turns < 2))
             return _Newton(turns + 1, slope, norm, busy, converged, scratch)
 
         def stage(index: Int[Array, ""], loop: tuple[Slopes, Mask]) -> tuple[Slopes, Mask]:
@@ -109,6 +111,29 @@ class Step(NamedTuple):
 
         slopes = self._store(slopes, jnp.int32(0), self.t, self.y)
         return lax.fori_loop(jnp.int32(1), jnp.int32(len(slopes)), stage, (slopes, active))
+
+    def rounding(self, slope: States, clock: Scalar) -> States:
+        """How far the field moves from its `slope` at the start if its arguments are rounded anew.
+
+        `clock` is the size of the time that the field sees.
+        """
+        nudge = 4 * jnp.finfo(self.y.dtype).eps
+        # No two components move alike, so their difference moves too.
+        pattern = np.cos(2.4 * np.arange(len(self.y))) + (-2.0) ** (np.arange(len(self.y)) % 2)
+        y = self.y * (1 + nudge * jnp.asarray(pattern, self.y.dtype)[:, None])
+        moved = self._store(slope[None], jnp.int32(0), self.t + nudge * clock, y)[0] - slope
+        return jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0.0)
+
+    def stiffness(self, slopes: Slopes, allowed: States) -> PerParticle:
+        """The step's length times the field's fastest rate, squared.
+
+        The last two stages must be at the same time. Their states differ mostly in the fastest
+        mode, so their slopes tell its rate (Hairer and Wanner, Solving ODEs II, section IV.2).
+        """
+        before, last = self.tableau.a_lower[-2:]
+        apart = self.combine(jnp.zeros_like(self.y), last - np.append(before, 0), slopes)
+        change = self.size[None, :] * (slopes[-1] - slopes[-2])
+        return sum_rows((change / allowed) ** 2) / sum_rows((apart / allowed) ** 2)
 
     def _time(self, index: Int[Array, ""]) -> PerParticle:
         nodes = jnp.asarray(np.append(self.tableau.c1, self.tableau.c), self.size.dtype)
@@ -155,29 +180,3 @@ class Step(NamedTuple):
         columns = lax.fori_loop(jnp.int32(0), jnp.int32(len(self.y)), column, empty)
         # It only steers Newton's method, so the slope of a root at 0 may be left out.
         return lax.stop_gradient(jnp.where(jnp.isfinite(columns), columns, 0.0))
-
-
-def _identity(size: int) -> Bool[Array, "state state 1"]:
-    return jnp.eye(size, dtype=bool)[:, :, None]
-
-
-def _apply(columns: Matrices, vectors: States) -> States:
-    terms = [columns[i] * vectors[i][None, :] for i in range(len(vectors))]
-    return sum(terms[1:], terms[0])
-
-
-def _invert(matrices: Matrices) -> Matrices:
-    """Gauss-Jordan elimination, for all particles at once.
-
-    It does not pivot. A poor inverse only stops Newton's method from converging, and the step is
-    then retried shorter, where the matrix is nearer the identity.
-    """
-
-    def eliminate(index: Int[Array, ""], matrices: Matrices) -> Matrices:
-        here = (jnp.arange(len(matrices), dtype=index.dtype) == index)[:, None]
-        row, column = matrices[index], matrices[:, index]
-        row = jnp.where(here, 1.0, row) / row[index][None, :]
-        rest = jnp.where(here[None], 0.0, matrices) - column[:, None, :] * row[None, :, :]
-        return jnp.where(here[:, None], row[None], rest)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrices)), eliminate, matrices)

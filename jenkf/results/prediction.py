@@ -23,7 +23,7 @@ def predict(
     sd: Any = None,
 ) -> Float[np.ndarray, "draws times channels"]:
     """One prediction for each draw; see `Result.predict`."""
-    problem, model, times = fit.problem, fit.problem.model, fit.data.to_times(times)
+    problem, model, times = fit.problem, fit.model, fit.data.to_times(times)
     if states:
         if not isinstance(model, ODE):
             raise ValueError(
@@ -33,7 +33,8 @@ def predict(
     if sd is not None and not problem.noise.uses_data_sd:
         raise ValueError("`sd` is only for noise that takes its level from the data. Leave it out.")
     with precision(fit.dtype):
-        predicted = forward.predictions(problem, model, draws, times, fit.data.values.shape[1:])
+        shape, seen = fit.data.values.shape[1:], fit.data.times
+        predicted = forward.predictions(problem, model, draws, times, shape, landmarks=seen)
         if noise and not states:
             if sd is None and problem.noise.uses_data_sd:
                 sd = _sd_from_data(fit.data, times)

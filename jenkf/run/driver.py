@@ -14,10 +14,11 @@ import numpy as np
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
 from jenkf.methods import State
+from jenkf.models import ODE
 from jenkf.problem import Target
 from jenkf.run import compiled
 from jenkf.run.failures import Extinction, explain_extinction
-from jenkf.run.fit import Fit, Run, precision
+from jenkf.run.fit import Fit, Run, precision, with_model
 from jenkf.run.records import Searches, as_table
 
 _SECONDS_PER_CHUNK = 0.25
@@ -56,6 +57,11 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
         began = time.monotonic()
         stop = min(row + rows_per_chunk, len(lengths) - 1)
         runs, traceback = _advance(fit, target, stop)
+        if (turned := _turned_stiff(fit, target, runs)) is not None:
+            row = int(turned.runs[0].state.row)
+            fit = dataclasses.replace(turned, data=data[: lengths[row]])
+            yield fit
+            continue
         extinct = [run for run in runs if not np.isfinite(run.state.log_evidence)]
         if extinct:
             last = min(extinct, key=lambda run: run.state.row)
@@ -91,8 +97,30 @@ def _with_new_memory(fit: Fit, target: Target, run: Run) -> Run:
     return run._replace(state=run.state._replace(particles=particles))
 
 
+def _turned_stiff(fit: Fit, target: Target, runs: tuple[Run, ...]) -> Fit | None:
+    """If an explicit solver gave particles up on the way to `runs`: the fit just before that step.
+
+    It has the implicit solver from there on. The rows before were solved well without it.
+    """
+    if not (isinstance(fit.model, ODE) and fit.model.may_turn_stiff):
+        return None
+    known = len(fit.runs[0].records)
+    limited = [np.flatnonzero(run.records["step_limit_failures"][known:]) + known for run in runs]
+    if not any(map(len, limited)):
+        return None
+    step, index = min((steps[0], index) for index, steps in enumerate(limited) if len(steps))
+    good, discarded = runs[index].records[step - 1 : step + 1]
+    first, *others = _advance(fit, target, int(good["row"]))[0]
+    return dataclasses.replace(
+        fit,
+        runs=(first.charged(discarded["evaluations"]), *others),
+        settings=fit.model.turned_stiff().settings,
+    )
+
+
 def _advance(fit: Fit, target: Target, stop: int) -> tuple[tuple[Run, ...], str | None]:
-    runs, model = [], fit.problem.model
+    runs, model = [], fit.model
+    target = with_model(target, model.impatient() if isinstance(model, ODE) else model)
     with fit.running():
         for index, run in enumerate(fit.runs):
             key, state = (

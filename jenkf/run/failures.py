@@ -8,8 +8,8 @@ from jenkf.errors import SamplerError
 from jenkf.run.fit import Fit, Run
 
 STEP_LIMIT_ADVICE = (
-    "If the system is stiff, use an implicit solver, as in ODE(..., solver=diffrax.Kvaerno5()); "
-    "otherwise raise `max_steps`."
+    "Raise `max_steps`. If you gave an explicit `solver` and the system is stiff, leave it out, or "
+    "pass diffrax.Kvaerno5()."
 )
 
 

@@ -1,5 +1,6 @@
 """Everything that a sampler has done so far, as plain NumPy data."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from jaxtyping import Bool, Float, UInt32
 
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, State
+from jenkf.models import ODE, AbstractModel
+from jenkf.models.ode import Settings
 from jenkf.problem import Problem, Target
 from jenkf.problem.prior import Prior
 from jenkf.run.programs import bounded_jit
@@ -36,6 +39,36 @@ class Run(NamedTuple):
     records: np.ndarray
     searches: Searches
 
+    def charged(self, evaluations: float) -> "Run":
+        """Count work that belongs to no step, such as a discarded one. The prior's record pays."""
+        records = self.records.copy()
+        records["evaluations"][0] += evaluations
+        return self._replace(records=records)
+
+
+class Audit(NamedTuple):
+    """What the last check of an ODE's solver found.
+
+    Attributes:
+        rows: How many rows with a value it covered.
+        error: The solver's largest error in a log-likelihood that matters. NaN if none could be
+            measured, as a stricter solve ran out of steps.
+        advice: If the error is too large, arguments for `ODE` that would mend it.
+        first_doubted: The index of the record at which the error was first too large.
+        corrections: How often the fit was begun anew under stricter settings.
+        inherited: Whether the particles were solved by another release or under other settings,
+            as `load` may find. `error` then says how far their log-likelihoods are off.
+        probes: What lets the next check start at `rows`. It is not saved.
+    """
+
+    rows: int = 0
+    error: float = 0.0
+    advice: dict[str, float] | None = None
+    first_doubted: int | None = None
+    corrections: int = 0
+    inherited: bool = False
+    probes: Any = None
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
@@ -52,6 +85,8 @@ class Fit:
         runs: The independent runs.
         traceback: Of the first exception in a `BlackBox`.
         search: The effort spent on the search for other modes: 1 by default, and 0 for none.
+        settings: Those chosen for an ODE's solver, once they differ from the model's own.
+        audit: The last check of that solver.
     """
 
     problem: Problem
@@ -63,6 +98,14 @@ class Fit:
     runs: tuple[Run, ...] = ()
     traceback: str | None = None
     search: float = 1.0
+    settings: Settings | None = None
+    audit: Audit = Audit()  # noqa: RUF009
+
+    @cached_property
+    def model(self) -> AbstractModel:
+        """The problem's, under the chosen `settings`."""
+        model = self.problem.model
+        return model.using(self.settings) if self.settings and isinstance(model, ODE) else model
 
     @property
     def num_particles(self) -> int:
@@ -130,7 +173,15 @@ class Fit:
                     else "."
                 )
             )
-        return Target(self.problem, data, capacity=capacity, devices=self.devices, check=False)
+        target = Target(self.problem, data, capacity=capacity, devices=self.devices, check=False)
+        return with_model(target, self.model)
+
+
+def with_model(target: Target, model: AbstractModel) -> Target:
+    """The same target, for its model under other settings."""
+    twin = copy.copy(target)
+    object.__setattr__(twin, "model", model)
+    return twin
 
 
 def padded_capacity(data: Observations, keeps_rows: bool) -> int:

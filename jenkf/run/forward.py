@@ -1,28 +1,34 @@
 """Running the model forwards at given parameters: likelihoods, synthetic data and forecasts."""
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jenkf.arguments import as_key, key_words
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.models import AbstractModel
+from jenkf.models import ODE, AbstractModel
 from jenkf.models.base import Index, Memory, Parameters, Schedule
-from jenkf.problem import AbstractNoise, Problem
+from jenkf.problem import AbstractNoise, LogNormal, Problem
 from jenkf.problem.blocks import map_blocks
 from jenkf.problem.noise import Row
 from jenkf.problem.prior import Prior
 from jenkf.problem.problem import check_arguments
+from jenkf.run import accuracy
+from jenkf.run.accuracy import Solution
 from jenkf.run.fit import MOST_CELLS, has_values, precision
 from jenkf.run.programs import bounded_jit
+from jenkf.run.verification import Measure, Standards, verified
 
 Draws = dict[str, Float[np.ndarray, "draws ..."]]
+
+# The error allowed in a log-likelihood: absolute, and as a share of it.
+_LOG_LIKELIHOOD_ERROR = (1e-3, 1e-6)
 
 
 def log_likelihood(problem: Problem, data: Observations, p: Mapping[str, Any]) -> float:
@@ -41,11 +47,21 @@ def log_likelihood(problem: Problem, data: Observations, p: Mapping[str, Any]) -
         data = data[has_values(data)]
         if not len(data):
             return 0.0
-        predicted = predictions(problem, problem.model, free, data.times, data.values.shape[1:])
         values = data.values.reshape(len(data), -1)
         rows = (data.times, values, None if data.sd is None else data.sd.reshape(values.shape))
-        total = float(_score(problem.space, problem.noise, free, rows, predicted))
-    return total if total < np.inf else -np.inf
+
+        def score(predicted: np.ndarray) -> float:
+            total = float(_score(problem.space, problem.noise, free, rows, predicted))
+            return total if total < np.inf else -np.inf
+
+        def measure(rough: np.ndarray, fine: np.ndarray) -> float:
+            found, exact = score(rough), score(fine)
+            absolute, relative = _LOG_LIKELIHOOD_ERROR
+            size = min(abs(found), abs(exact))
+            return 0.0 if found == exact else abs(found - exact) / (absolute + relative * size)
+
+        shape = data.values.shape[1:]
+        return score(predictions(problem, problem.model, free, data.times, shape, measure))
 
 
 def simulate(
@@ -94,11 +110,31 @@ def predictions(
     free: Draws,
     times: np.ndarray,
     row_shape: tuple[int, ...],
+    measure: Measure | None = None,
+    landmarks: np.ndarray | None = None,
 ) -> Float[np.ndarray, "draws times ..."]:
-    """Each draw's predictions at `times`, which may come in any order. NaN where a run fails."""
+    """Each draw's predictions at `times`, which may come in any order. NaN where a run fails.
+
+    An ODE's are checked against a far stricter solve, by `measure` or else value by value. That
+    steps over no input as wide as the gaps between `times`, or between the times in `landmarks`.
+    """
+    solve = solver(problem, free, times, row_shape)
+    with model.watching():
+        if not isinstance(model, ODE):
+            return solve(model).values
+        grids = (times,) if landmarks is None else (times, landmarks)
+        for_values = Standards.for_values(relative=isinstance(problem.noise, LogNormal))
+        standards = for_values if measure is None else Standards(measure, measure, measure)
+        return verified(model, solve, standards, accuracy.fine_step(model, *grids))
+
+
+def solver(
+    problem: Problem, free: Draws, times: np.ndarray, row_shape: tuple[int, ...]
+) -> Callable[[AbstractModel], Solution]:
+    """A function that runs the problem's model, or a variant of it, once for each draw."""
     if not len(times):
         raise ValueError("`times` is empty. Give at least one time.")
-    order = model.order(times)
+    order = problem.model.order(times)
     capacity = max(16, 1 << (len(times) - 1).bit_length())
     draws = len(next(iter(free.values())))
     if draws * capacity * np.prod(row_shape) > MOST_CELLS:
@@ -108,9 +144,12 @@ def predictions(
         )
     padded = times[order[np.minimum(np.arange(capacity), len(times) - 1)]]
     schedule = Schedule(padded, np.int32(len(times)))  # type: ignore[arg-type]
-    with model.watching():
-        predicted = np.asarray(_walk(problem.space, row_shape, model, free, schedule))
-    return predicted[:, np.argsort(order)]
+
+    def solve(model: AbstractModel) -> Solution:
+        predicted, out_of_steps = _walk(problem.space, row_shape, model, free, schedule)
+        return Solution(np.asarray(predicted)[:, np.argsort(order)], np.asarray(out_of_steps))
+
+    return solve
 
 
 def add_noise(
@@ -153,7 +192,7 @@ def _one_draw(problem: Problem, p: Mapping[str, Any]) -> Draws:
 @bounded_jit(0, 1)
 def _walk(
     prior: Prior, row_shape: tuple[int, ...], model: AbstractModel, free: Draws, schedule: Schedule
-) -> Float[Array, "draws capacity ..."]:
+) -> tuple[Float[Array, "draws capacity ..."], Bool[Array, " draws"]]:
     capacity = len(schedule.times)
     everyone = Parameters(jax.tree.map(jnp.asarray, free), prior.fixed)
     memory = model.start(everyone, (capacity, *row_shape))
@@ -161,13 +200,13 @@ def _walk(
     def keep(kept: Array, row: Index, predicted: Array) -> Array:
         return lax.dynamic_update_index_in_dim(kept, predicted.astype(kept.dtype), row, 0)
 
-    def on_block(block: tuple[dict[str, Array], Memory]) -> Array:
+    def on_block(block: tuple[dict[str, Array], Memory]) -> tuple[Array, Array]:
         parameters = Parameters(block[0], prior.fixed)
         example = parameters.map(lambda p: model.example(schedule.times[0], p, row_shape))
         kept = jnp.zeros((capacity, *example.shape))
         rows = (jnp.zeros_like(schedule.length), schedule.length)
-        kept, _ = model.walk(parameters, block[1], schedule, rows, keep, kept)
-        return jnp.swapaxes(kept, 0, 1)
+        kept, outcome = model.walk(parameters, block[1], schedule, rows, keep, kept)
+        return jnp.swapaxes(kept, 0, 1), outcome.hit_step_limit
 
     return map_blocks(on_block, (free, memory), model.blocks(memory), None)
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jenkf.arguments import as_key, check_integer, key_words
 from jenkf.data import Observations
 from jenkf.errors import SamplerError, SamplerWarning
+from jenkf.models import ODE
 from jenkf.numerics import statistics
 from jenkf.numerics.gaussian import Normal, Points
 from jenkf.numerics.weights import effective_size
@@ -25,7 +26,8 @@ from jenkf.problem.evaluation import PerParticle
 from jenkf.problem.prior import Prior
 from jenkf.problem.problem import check_arguments
 from jenkf.problem.proposal import AbstractProposal
-from jenkf.run.fit import natural_units, padded_capacity, precision
+from jenkf.run import accuracy, probes
+from jenkf.run.fit import natural_units, padded_capacity, precision, with_model
 from jenkf.run.programs import bounded_jit
 
 Position = Float[Array, " dim"]
@@ -38,6 +40,7 @@ _CHECKING_DRAWS = 512
 _POOR_ESS_SHARE = 0.1
 # A search that ends this close in log density, at least this many sds away, is another mode.
 _RIVAL = (3.0, 5.0)
+_MOST_CORRECTIONS = 3
 
 
 class _Search(NamedTuple):
@@ -46,6 +49,16 @@ class _Search(NamedTuple):
     state: Any
     stalls: Array
     iterations: Array
+
+
+class _Found(NamedTuple):
+    """What the searches end with. `draws` are from the Gaussian, or the starts if there is none."""
+
+    gaussian: Normal
+    log_peak: Array
+    efficiency: Array
+    has_rival: Array
+    draws: Points
 
 
 class Laplace(AbstractProposal):
@@ -140,9 +153,7 @@ def laplace(problem: Problem, data: Observations, *, key: Any, num_starts: int =
     words, num_starts = key_words(key), check_integer("num_starts", num_starts, at_least=1)
     with precision("float64"):
         target = Target(problem, data, capacity=padded_capacity(data, keeps_rows=False))
-        gaussian, log_peak, efficiency, has_rival = jax.device_get(
-            _search(words, target, num_starts)
-        )
+        (gaussian, log_peak, efficiency, has_rival, _), doubt = _checked(words, target, num_starts)
     if not np.isfinite(log_peak) or not all(np.isfinite(part).all() for part in gaussian):
         raise SamplerError(
             "No search ended at a maximum with a finite, negative definite Hessian. The model may "
@@ -155,6 +166,8 @@ def laplace(problem: Problem, data: Observations, *, key: Any, num_starts: int =
     }
     for fault in filter(faults.__getitem__, faults):
         warnings.warn(f"{fault} Use `sample` for the posterior.", SamplerWarning, stacklevel=2)
+    if doubt:
+        warnings.warn(doubt, SamplerWarning, stacklevel=2)
     log_volume = np.log(np.diag(gaussian.factor) * np.sqrt(2 * np.pi)).sum()
     return Laplace(problem.space, gaussian, np.array([log_peak + log_volume, efficiency]))
 
@@ -164,21 +177,49 @@ def _log_posterior(target: Target, position: Points) -> PerParticle:
     return target.prior.log_density(position) + target.evaluate(position, rows, rows).log_old
 
 
+def _checked(words: np.ndarray, target: Target, num_starts: int) -> tuple[_Found, str | None]:
+    """Search, and again if an ODE's solver proves too loose. Also gives a doubt that remains."""
+    model = target.model
+    if not isinstance(model, ODE):
+        return jax.device_get(_search(words, target, *_starts(words, target, num_starts)[:2])), None
+    for _ in range(_MOST_CORRECTIONS + 1):
+        *starts, limited = _starts(words, with_model(target, model.impatient()), num_starts)
+        if limited and model.may_turn_stiff:
+            model = model.turned_stiff()
+            *starts, _ = _starts(words, with_model(target, model), num_starts)
+        found = jax.device_get(_search(words, with_model(target, model), *starts))
+        position = probes.spread_over(found.draws, np.ones(len(found.draws)))
+        judge = probes.judge(probes.Targets(target, target), position)
+        trial = judge.trial(model)
+        if trial.error <= 1:
+            return found, None
+        model = judge.settle(trial).model
+        if model.settings == trial.model.settings:
+            break
+    fault = probes.fault(trial.error * probes.ALLOWED)
+    return found, accuracy.complaint(model, fault, trial.error, judge.advice(trial))
+
+
 @bounded_jit(2, most=4)
-def _search(
-    words: np.ndarray, target: Target, num_starts: int
-) -> tuple[Normal, Array, Array, Array]:
-    start_key, check_key = jax.random.split(as_key(words))
-    prior = target.prior
-    candidates = prior.unconstrain(prior.draw(start_key, _CANDIDATES_PER_START * num_starts))
-    _, best = lax.top_k(_log_posterior(target, candidates), num_starts)
+def _starts(words: np.ndarray, target: Target, num_starts: int) -> tuple[Points, Points, Array]:
+    """Many prior draws, the best of them, and how many ran out of solver steps."""
+    key, prior, rows = jax.random.split(as_key(words))[0], target.prior, target.num_rows
+    candidates = prior.unconstrain(prior.draw(key, _CANDIDATES_PER_START * num_starts))
+    evaluation = target.evaluate(candidates, rows, rows)
+    _, best = lax.top_k(prior.log_density(candidates) + evaluation.log_old, num_starts)
+    return candidates, candidates[best], evaluation.tally.step_limit_failures
+
+
+@bounded_jit(most=4)
+def _search(words: np.ndarray, target: Target, candidates: Points, starts: Points) -> _Found:
+    check_key, prior = jax.random.split(as_key(words))[1], target.prior
     # Searching in the prior's own frame makes parameters of all scales alike.
     frame = Normal.fit(candidates, jnp.full(len(candidates), 1 / len(candidates)))
 
     def loss(u: Position) -> Array:
         return -_log_posterior(target, frame.colour(u[None]))[0]
 
-    ends, losses = lax.map(partial(_minimise, loss), frame.whiten(candidates[best]))
+    ends, losses = lax.map(partial(_minimise, loss), frame.whiten(starts))
     mode, lowest = ends[jnp.argmin(losses)], jnp.min(losses)
     root = jnp.linalg.cholesky(jax.jacfwd(jax.jacfwd(loss))(mode))
     spread = frame.factor @ Normal.from_factor(mode, root).inverse_factor.T
@@ -188,7 +229,8 @@ def _search(
     ess = effective_size(_log_posterior(target, draws) - gaussian.log_density(draws))
     distance = jnp.linalg.norm((ends - mode[None, :]) @ root, axis=1)
     has_rival = jnp.any((losses < lowest + _RIVAL[0]) & (distance > _RIVAL[1]))
-    return gaussian, -lowest, ess / _CHECKING_DRAWS, has_rival
+    draws = jnp.where(jnp.all(jnp.isfinite(draws)), draws, jnp.resize(starts, draws.shape))
+    return _Found(gaussian, -lowest, ess / _CHECKING_DRAWS, has_rival, draws)
 
 
 def _minimise(loss: Callable[[Position], Array], start: Position) -> tuple[Position, Array]:

@@ -26,7 +26,7 @@ from jenkf.run import records
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
 from jenkf.run.records import Searches
-from jenkf.storage import fingerprint, migrations
+from jenkf.storage import fingerprint, migrations, solver_settings
 from jenkf.storage.atomic import replacing
 
 FORMAT = "jenkf result"
@@ -61,6 +61,7 @@ def save(fit: Fit, path: PathLike) -> None:
         "origin": None if data.origin is None else str(data.origin),
         "traceback": fit.traceback,
         "search": fit.search,
+        "solver": solver_settings.describe(fit),
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
@@ -87,12 +88,14 @@ def load(path: PathLike, problem: Problem) -> Fit:
     try:
         header, arrays = migrations.to_latest(header, arrays)
         fit = _rebuild(header, arrays, problem, path)
+        fit = solver_settings.restored(fit, header["solver"])
         saved = {name: arrays[f"check/{name}"] for name in fingerprint.NAMES}
     except KeyError as error:
         raise ValueError(
             f"{path} is damaged, or was saved for another model: it lacks {error}."
         ) from None
-    if changed := fingerprint.difference(fit, saved):
+    fit, changed = fingerprint.verified(fit, saved, by_first_release=header["version"] == 1)
+    if changed:
         raise ValueError(
             f"{path} was saved for another {changed}: its particles now give other values. Pass "
             "the `problem` that it was fitted with, or `sample` anew."

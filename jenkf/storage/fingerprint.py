@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jenkf.models.ode import Trajectories
+from jenkf.models import ODE, AbstractModel
+from jenkf.models.ode import Settings
+from jenkf.models.runge_kutta import Trajectories
 from jenkf.numerics.gaussian import Points
 from jenkf.problem import Target
-from jenkf.run.fit import Fit
+from jenkf.run.fit import Fit, with_model
 from jenkf.run.programs import bounded_jit
 
 NAMES = ("position", "values", "log_prior", "log_likelihood", "ode_state")
@@ -24,9 +26,16 @@ _CHECKS = {
     "log_likelihood": ("model or noise", 1e-6, 1e-2),
     "ode_state": ("model", 1e-2, 0.0),
 }
+_SOLVED = ("log_likelihood", "ode_state")
+_FIRST_RELEASE = {"rtol": 1e-6, "atol": 1e-8, "depth": 0.0, "onset": 0.0}
+"""An ODE's default tolerances in files of format version 1."""
+
+Values = dict[str, np.ndarray]
 
 
-def take(fit: Fit, position: np.ndarray | None = None) -> dict[str, np.ndarray]:
+def take(
+    fit: Fit, position: np.ndarray | None = None, model: AbstractModel | None = None
+) -> Values:
     """What the problem makes of a few positions: by default, living particles."""
     if position is None:
         alive = np.flatnonzero(fit.weights[0] > 0)
@@ -34,24 +43,68 @@ def take(fit: Fit, position: np.ndarray | None = None) -> dict[str, np.ndarray]:
         position = np.asarray(fit.runs[0].state.particles.position)[chosen]
     with fit.running():
         target = dataclasses.replace(fit, devices=None).target(_PARTICLES)
+        target = with_model(target, fit.model if model is None else model)
         return {"position": position} | jax.device_get(
             _evaluate(target, position, len(fit.data) > 0)
         )
 
 
-def difference(fit: Fit, saved: dict[str, np.ndarray]) -> str | None:
-    """The part of `fit.problem` that no longer gives the `saved` values, if any."""
-    found = take(fit, saved["position"])
-    for name, (part, relative, absolute) in _CHECKS.items():
-        if found[name].shape != saved[name].shape:
-            return part
-        finite = np.where(np.isfinite(saved[name]), saved[name], 0.0)
-        # A component near zero is judged beside the largest in its column, or in the ODE's state.
-        scale = np.abs(finite).max(axis=None if name == "ode_state" else 0, initial=0.0)
-        tolerance = absolute + max(relative, 1000 * np.finfo(fit.dtype).eps) * scale
-        if not np.allclose(found[name], saved[name], 0, tolerance, equal_nan=True):
-            return part
-    return None
+def verified(fit: Fit, saved: Values, by_first_release: bool) -> tuple[Fit, str | None]:
+    """The fit, and the part of its problem that no longer gives the `saved` values, if any.
+
+    The first release solved some ODEs badly. Where that explains a difference, the fit's audit
+    records it instead.
+    """
+    position, model = saved["position"], fit.model
+    found = take(fit, position)
+    changed = _difference(found, saved, fit.dtype)
+    if not (changed and by_first_release and isinstance(model, ODE)):
+        return fit, changed
+    if model.may_turn_stiff and not np.isfinite(found["log_likelihood"]).all():
+        # It may have been fitted with an implicit `solver`, which is no longer needed.
+        fit = dataclasses.replace(fit, settings=model.turned_stiff().settings)
+        found = take(fit, position)
+        if not (changed := _difference(found, saved, fit.dtype)):
+            return fit, None
+    defaults = {name: x for name, x in _FIRST_RELEASE.items() if name not in model.given}
+    old = take(
+        fit, position, model.using(Settings(model.tolerances).having(**defaults), leaps=True)
+    )
+    gaps = {name: _gap(found[name], saved[name]) for name in _SOLVED}
+    excused = {
+        name: saved[name]
+        for name in _SOLVED
+        if _agree(name, old, saved, fit.dtype)
+        # An inaccurate solve need not be repeatable. It will do that the old way errs as badly.
+        or (np.isfinite(old[name]).any() and _gap(found[name], old[name]) > 0.1 * gaps[name])
+    }
+    audit = fit.audit._replace(error=gaps["log_likelihood"])
+    return dataclasses.replace(fit, audit=audit), _difference(found | excused, saved, fit.dtype)
+
+
+def _gap(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest difference. A failure on one side counts as a very large one."""
+    if first.shape != second.shape:
+        return np.inf
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(np.isfinite(first) == np.isfinite(second), np.abs(first - second), np.inf)
+    return float(np.nan_to_num(gaps).max(initial=0.0))
+
+
+def _difference(found: Values, saved: Values, dtype: str) -> str | None:
+    changed = (name for name in _CHECKS if not _agree(name, found, saved, dtype))
+    return next((_CHECKS[name][0] for name in changed), None)
+
+
+def _agree(name: str, found: Values, saved: Values, dtype: str) -> bool:
+    if found[name].shape != saved[name].shape:
+        return False
+    _, relative, absolute = _CHECKS[name]
+    finite = np.where(np.isfinite(saved[name]), saved[name], 0.0)
+    # A component near zero is judged beside the largest in its column, or in the ODE's state.
+    scale = np.abs(finite).max(axis=None if name == "ode_state" else 0, initial=0.0)
+    tolerance = absolute + max(relative, 1000 * np.finfo(dtype).eps) * scale
+    return np.allclose(found[name], saved[name], 0, tolerance, equal_nan=True)
 
 
 @bounded_jit(2)

@@ -18,10 +18,15 @@ def to_latest(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
 
 
 def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Version 1 knew no search for modes. The next update makes one."""
+    """Version 1 had no search for modes or check of the solver. The next update makes both."""
     arrays = dict(arrays)
     searches = records.Searches.none(arrays["check/position"].shape[1])
     for run in (f"run{index}" for index in range(header["num_runs"])):
         arrays[f"{run}/records"] = records.upgraded(arrays[f"{run}/records"])
         arrays |= {f"{run}/searches/{name}": x for name, x in searches._asdict().items()}
-    return header | {"search": 1.0}, arrays
+        if header["model"] == "ODE":
+            memory = f"{run}/state/particles/memory"
+            none = np.zeros(arrays[f"{memory}/step"].shape, bool)
+            arrays[f"{memory}/peak"] = np.abs(arrays[f"{memory}/y"])
+            arrays[f"{memory}/stiff"] = arrays[f"{memory}/out_of_steps"] = none
+    return header | {"search": 1.0, "solver": None}, arrays

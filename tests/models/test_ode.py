@@ -10,16 +10,18 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jenkf
-from jenkf.run.forward import predictions
+from jenkf.run.forward import solver as run_with
 
 PRIOR = {"k": dist.Normal(1, 1)}
 UNIT = jenkf.Gaussian(1.0)
 
 
 def solve(model, ks, times):
+    """One solve under the model's own settings, with no check to mend it."""
     problem = jenkf.Problem(PRIOR, model, UNIT)
     with jax.enable_x64(True):
-        return predictions(problem, model, {"k": np.array(ks, float)}, np.array(times, float), ())
+        run = run_with(problem, {"k": np.array(ks, float)}, np.array(times, float), ())
+        return run(model).values
 
 
 def decay(t, y, p):
@@ -146,8 +148,9 @@ def test_a_field_that_cannot_be_one_kernel_is_solved_in_wide_blocks(solver):
     np.testing.assert_allclose(found, np.stack([slow + fast, slow - fast], -1) / 2, atol=1e-5)
 
 
-def test_a_stiff_system_under_the_default_solver_names_the_step_limit():
-    model = jenkf.ODE(lambda t, y, p: robertson(t, y, p["k"]), [1, 0, 0], max_steps=1000)
+def test_a_stiff_system_under_a_given_explicit_solver_names_the_step_limit():
+    settings = {"solver": diffrax.Tsit5(), "max_steps": 1000}
+    model = jenkf.ODE(lambda t, y, p: robertson(t, y, p["k"]), [1, 0, 0], **settings)
     problem = jenkf.Problem({"k": dist.LogNormal(0, 2)}, model, UNIT)
     options = {"key": 0, "num_particles": 100, "method": jenkf.ISSMCS()}
     with pytest.warns(jenkf.SamplerWarning, match="max_steps"):

@@ -1,0 +1,113 @@
+"""Measuring an ODE solver's error where it counts: in the log-likelihood, around the posterior."""
+
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jenkf.models import ODE
+from jenkf.models.base import Index, Memory
+from jenkf.numerics.gaussian import Points
+from jenkf.problem import Target
+from jenkf.run import accuracy
+from jenkf.run.accuracy import Judge, Solution, Trial
+from jenkf.run.fit import precision, with_model
+from jenkf.run.programs import bounded_jit
+
+Positions = Float[np.ndarray, "particles dim"]
+
+ALLOWED = 0.05
+"""The error in a log-likelihood that is allowed. It shifts a posterior by about 0.03 sds."""
+
+_TYPICAL = 8
+# As many again are pushed outwards, until a Gaussian's log density would have fallen by this much.
+# They show whether the solver's error has cut the posterior off.
+_OUTWARDS = 3.0
+# An error counts as at most this much where it is discounted for a low density.
+_GROSS = 10.0
+
+
+class Probes(NamedTuple):
+    """A few positions, and their trial on the rows so far."""
+
+    position: Positions
+    trial: Trial
+
+
+class Targets(NamedTuple):
+    """The rows in the fit's floating-point type, and in float64 for the strict solve."""
+
+    own: Target
+    exact: Target
+
+
+def spread_over(position: Positions, weights: Float[np.ndarray, " particles"]) -> Positions:
+    """Typical members of an ensemble, followed by as many in its tails."""
+    shares = (np.arange(_TYPICAL) + 0.5) / _TYPICAL
+    typical = position[np.searchsorted(np.cumsum(weights), shares * weights.sum())]
+    centre = np.average(position[weights > 0], axis=0, weights=weights[weights > 0])
+    stretch = np.sqrt(1 + 2 * _OUTWARDS / position.shape[1])
+    return np.concatenate([typical, centre + stretch * (typical - centre)], dtype=position.dtype)
+
+
+def judge(targets: Targets, position: Positions) -> Judge:
+    """The judge of a model's log densities at `position`, on all rows."""
+    schedule = targets.exact.schedule
+    times = np.asarray(schedule.times)[: int(schedule.length)]
+    step = accuracy.fine_step(cast(ODE, targets.own.model), times)
+    exact = None if targets.own is targets.exact else partial(solve, targets.exact, position)
+    return Judge(partial(solve, targets.own, position), _compare, step, exact)
+
+
+def extended(targets: Targets, probes: Probes, row: int) -> Probes:
+    """Take the probes on from `row` to the last one."""
+    position, trial = probes
+    rough = solve(targets.own, position, trial.model, trial.rough, row)
+    fine = solve(targets.exact, position, trial.strict, trial.fine, row)
+    return Probes(position, trial._replace(rough=rough, fine=fine, error=_compare(rough, fine)))
+
+
+def solve(
+    target: Target, position: Positions, model: ODE, before: Solution | None = None, row: int = 0
+) -> Solution:
+    """The log posterior densities, up to the evidence. `before` is the solution up to `row`."""
+    target, dtype = with_model(target, model), target.values.dtype
+    with precision(dtype.name), model.watching():
+        position = position.astype(dtype)
+        before = before or Solution(*_begin(target, position))
+        added, memory = jax.device_get(_follow(target, position, before.memory, np.int32(row)))
+    return Solution(np.asarray(before.values, float) + added, memory.out_of_steps, memory)
+
+
+def fault(error: float) -> str:
+    """What a solver does that has this error in a log-likelihood."""
+    size = f"by {error:.2g}" if error < 1e300 else "altogether"
+    return f"changes log-likelihoods near the posterior {size}"
+
+
+@bounded_jit()
+def _begin(target: Target, position: Points) -> tuple[Array, Array, Memory]:
+    memory = target.start(position)
+    return target.prior.log_density(position), memory.out_of_steps, memory
+
+
+@bounded_jit()
+def _follow(target: Target, position: Points, memory: Memory, row: Index) -> tuple[Array, Memory]:
+    rows = target.extend_or_evaluate(jnp.array(True), position, memory, row, target.num_rows, 1)
+    return rows.log_new, rows.memory
+
+
+def _compare(rough: Solution, fine: Solution) -> float:
+    best = np.fmax(rough.values, fine.values)
+    typical, outer = slice(_TYPICAL), slice(_TYPICAL, None)
+    with np.errstate(invalid="ignore"):
+        errors = np.where(best > -np.inf, np.abs(rough.values - fine.values), 0.0)
+        level = np.min(best[typical], where=best[typical] > -np.inf, initial=np.inf)
+        relevance = np.nan_to_num(np.exp(np.minimum(best[outer] - level, 0.0)))
+    errors[outer] = relevance * np.minimum(errors[outer], _GROSS)
+    if fine.out_of_steps[typical].any():
+        return np.nan
+    return float(np.max(errors, where=~fine.out_of_steps, initial=0.0)) / ALLOWED

@@ -1,0 +1,54 @@
+"""An ODE solver's settings and audit, as an entry of the file's header."""
+
+import dataclasses
+import math
+from typing import Any
+
+from jenkf.models import ODE
+from jenkf.models.ode import Settings
+from jenkf.run.fit import Audit, Fit
+
+
+def describe(fit: Fit) -> dict[str, Any] | None:
+    """Plain JSON, which has no infinity or NaN: those are written as text."""
+    model = fit.model
+    if not isinstance(model, ODE):
+        return None
+    tolerances = {name: _written(x) for name, x in model.tolerances._asdict().items()}
+    audit = fit.audit._asdict() | {"error": _written(fit.audit.error)}
+    del tolerances["patience"], audit["probes"]
+    return {
+        "name": type(model.integrator.solver).__name__,
+        "stiff": model.integrator.is_implicit,
+        "given": sorted(model.given),
+        "tolerances": tolerances,
+        "audit": audit,
+    }
+
+
+def restored(fit: Fit, saved: dict[str, Any] | None) -> Fit:
+    """The fit with the choices that were saved, where its model still leaves them open."""
+    model = fit.model
+    if not isinstance(model, ODE):
+        return fit
+    if saved is None:
+        return dataclasses.replace(fit, audit=Audit(inherited=True))
+    tolerances = {name: _read(x) for name, x in saved["tolerances"].items()}
+    chosen = {
+        name: x for name, x in tolerances.items() if name not in {*model.given, *saved["given"]}
+    }
+    stiff = saved["stiff"] and model.may_turn_stiff
+    settings = Settings(model.tolerances, stiff).having(**chosen)
+    audit = Audit(**saved["audit"] | {"error": _read(saved["audit"]["error"])})
+    fit = dataclasses.replace(fit, settings=settings, audit=audit)
+    if describe(fit) == saved:
+        return fit
+    return dataclasses.replace(fit, audit=Audit(corrections=audit.corrections, inherited=True))
+
+
+def _written(number: float) -> float | str:
+    return number if math.isfinite(number) else str(number)
+
+
+def _read(number: float | str) -> float:
+    return float(number) if isinstance(number, str) else number
