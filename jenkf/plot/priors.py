@@ -7,7 +7,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jenkf.plot.selection import scalars
+from jenkf.problem import densities
 from jenkf.problem.prior import Prior
+from jenkf.problem.transforms import onto_support
 from jenkf.results.result import Result
 from jenkf.run.fit import precision
 from jenkf.run.programs import bounded_jit
@@ -38,14 +40,17 @@ def density(result: Result, row: int, grid: np.ndarray, drawn: np.ndarray) -> np
 
 
 def bounds(result: Result, row: int) -> tuple[float, float]:
-    """The ends of one scalar's support, as far as it states them."""
+    """The ends of one scalar's support, as far as they are known."""
     name, index = scalars(result)[row]
     space = result.problem.space
-    support = space.distributions[name].support
-    support = getattr(support, "base_constraint", support)
-    if support is dist.constraints.simplex:
+    distribution, derived, _ = space.entries[name]
+    if derived:
+        with precision("float64"):
+            ends = tuple(_derived_ends(distribution))
+    elif _elementwise(distribution).support is dist.constraints.simplex:
         return 0.0, 1.0
-    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    else:
+        ends = densities.stated_ends(distribution)
     low, high = (float(np.broadcast_to(end, space.shapes[name])[index]) for end in ends)
     return low, high
 
@@ -62,9 +67,20 @@ def _draw(space: Prior, size: int) -> dict[str, Array]:
 
 
 @bounded_jit()
+def _derived_ends(distribution: dist.Distribution) -> tuple[Array, Array]:
+    """Only a map that keeps the elements apart takes the line's ends to the support's."""
+    infinity = jnp.full(distribution.shape(), jnp.inf)
+    if _elementwise(distribution).event_shape:
+        return -infinity, infinity
+    ends = jnp.stack([onto_support(distribution, True)(x) for x in (-infinity, infinity)])
+    low, high = ends.min(axis=0), ends.max(axis=0)
+    return jnp.where(jnp.isnan(low), -infinity, low), jnp.where(jnp.isnan(high), infinity, high)
+
+
+@bounded_jit()
 def _log_density(distribution: dist.Distribution, grid: Array) -> Array:
     def at(x: Array) -> Array:
         value = jnp.full(distribution.batch_shape, x)
-        return jnp.where(distribution.support(value), distribution.log_prob(value), -jnp.inf)
+        return densities.log_prob(distribution, value)
 
     return jax.vmap(at)(grid)

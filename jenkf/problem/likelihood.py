@@ -14,6 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jenkf.data import Observations
 from jenkf.models.base import Time, Values, user_function
+from jenkf.problem import densities
+from jenkf.problem.moments import moments
 from jenkf.problem.noise import AbstractNoise, Channels, Comparison, Row, refuse_values
 
 
@@ -21,7 +23,8 @@ class Likelihood(AbstractNoise):
     """Any distribution for a row: counts, heavy tails, noise that grows with the signal.
 
     The Kalman kernels steer by the distribution's mean and variance, or by its location and
-    scale where it has no moments. The weights use its exact density.
+    scale where it has no moments. The weights use its exact density. That is zero where a value
+    lies outside the support, or a parameter is invalid, such as a negative rate.
 
     Args:
         fn: `fn(t, prediction, p)` gives a NumPyro distribution with one value per channel.
@@ -48,6 +51,12 @@ class Likelihood(AbstractNoise):
                 "The `fn` of `Likelihood` must return a NumPyro distribution, not "
                 f"{type(distribution).__name__}."
             )
+        if isinstance(distribution, dist.IntervalCensoredDistribution):
+            raise ValueError(
+                "IntervalCensoredDistribution cannot be noise: it scores a pair of limits, but a "
+                "row holds one value per channel. Use LeftCensoredDistribution or "
+                "RightCensoredDistribution."
+            )
         while isinstance(distribution, dist.Independent):
             distribution = distribution.base_dist
         return distribution
@@ -57,21 +66,28 @@ class Likelihood(AbstractNoise):
         shape = distribution.shape()
         if len(shape) > 1 or math.prod(shape) != len(row.values):
             raise ValueError(
-                f"The distribution that `Likelihood` makes of the prediction has shape {shape}, "
-                f"but a row of the data has {len(row.values)} channel(s)."
+                f"The {type(distribution).__name__} that `Likelihood` makes of the prediction has "
+                f"shape {shape}, but a row of the data is a vector of {len(row.values)} channel(s)."
             )
         seen = ~jnp.isnan(row.values)
-        stand_in = distribution.support.feasible_like(jnp.zeros(shape))
-        log_prob = distribution.log_prob(
-            jnp.where(seen.reshape(shape), row.values.reshape(shape), stand_in)
-        )
+        mean, variance = (moment.ravel() for moment in moments(distribution))
+        values = jnp.where(seen, row.values, _stand_in(distribution).ravel()).reshape(shape)
+        try:
+            log_prob = densities.log_prob(distribution, values)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"NumPyro has no density for the {type(distribution).__name__} that `Likelihood` "
+                "makes. Its transforms must be one-to-one, and what is censored needs a `cdf`."
+            ) from error
+        # Outside the support, a NaN parameter must still show as a failure.
+        log_prob = jnp.where(densities.has_nan(distribution), jnp.nan, log_prob)
+        log_prob = jnp.where(densities.is_valid(distribution), log_prob, -jnp.inf)
         log_likelihood = jnp.sum(jnp.where(seen[: log_prob.size], log_prob.ravel(), 0.0))
         # A broken prediction is a failure even if the distribution would swallow it.
         matters = seen if prediction.size == len(seen) else jnp.any(seen)
         broken = jnp.any(matters & ~jnp.isfinite(prediction.ravel()))
 
-        mean = _moment(distribution, "mean", "loc", 1)
-        variance = _moment(distribution, "variance", "scale", 2)
+        variance = jnp.abs(variance)  # A negative rate still tells which way to go.
         usable = seen & jnp.isfinite(mean) & jnp.isfinite(variance) & (variance > 0)
         return Comparison(
             jnp.where(broken, jnp.nan, log_likelihood),
@@ -80,8 +96,16 @@ class Likelihood(AbstractNoise):
         )
 
     def draw(self, key: PRNGKeyArray, row: Row, prediction: Array, p: Values) -> Channels:
-        draw = self.distribution(row.t, prediction, p).sample(key).astype(float).ravel()
-        return jnp.where(jnp.all(jnp.isfinite(prediction)), draw, jnp.nan)
+        distribution = self.distribution(row.t, prediction, p)
+        try:
+            draw = distribution.sample(key).astype(float).ravel()
+        except (NotImplementedError, ImportError) as error:
+            raise ValueError(
+                f"NumPyro cannot draw from the noise's {type(distribution).__name__} "
+                f"({str(error) or 'it has no `sample`'}). Predict with `noise=False`."
+            ) from error
+        sound = jnp.all(jnp.isfinite(prediction)) & densities.is_valid(distribution).ravel()
+        return jnp.where(sound, draw, jnp.nan)
 
 
 def check_support(distribution: dist.Distribution, data: Observations) -> None:
@@ -96,17 +120,28 @@ def check_support(distribution: dist.Distribution, data: Observations) -> None:
             "distribution per channel, or mark the whole row as missing."
         )
     support, kind = distribution.support, type(distribution).__name__
-    bounds = jax.tree.leaves(support)
-    if not distribution.event_shape and not any(isinstance(x, jax.core.Tracer) for x in bounds):
+    misstating = (
+        dist.MaskedDistribution, dist.MixtureGeneral, *densities.CENSORED, dist.HurdleLogits,
+    )  # fmt: skip
+    if support is None or any(
+        isinstance(d, misstating) or type(d) is dist.HurdleProbs
+        for d in densities.sources(distribution)
+    ):
+        return
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(support)):
         with jax.ensure_compile_time_eval():
-            outside = ~missing & ~np.asarray(support(values))
-        refuse_values(data, outside.reshape(data.values.shape), f"{kind} needs values in {support}")
+            inside = np.asarray(support(values)).reshape(len(values), -1)
+        outside, reason = ~inside, f"{kind} needs values in {support}"
+    elif support.is_discrete:
+        outside, reason = values % 1 != 0, f"{kind} needs whole numbers"
+    else:
+        return
+    refuse_values(data, (outside & ~missing).reshape(data.values.shape), reason)
 
 
-def _moment(distribution: dist.Distribution, name: str, fallback: str, power: int) -> Channels:
-    shape = distribution.shape()
-    value = jnp.asarray(getattr(distribution, fallback, jnp.nan)) ** power
-    with contextlib.suppress(NotImplementedError):
-        exact = getattr(distribution, name)
-        value = jnp.where(jnp.isfinite(exact), exact, value)
-    return jnp.broadcast_to(value, shape).ravel()
+def _stand_in(distribution: dist.Distribution) -> Array:
+    """A value for a missing channel. Its density is not used, but its gradient must be finite."""
+    zeros = jnp.zeros(distribution.shape())
+    with contextlib.suppress(NotImplementedError, AttributeError), np.errstate(invalid="ignore"):
+        return jnp.nan_to_num(distribution.support.feasible_like(zeros), posinf=1.0, neginf=-1.0)
+    return zeros

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jenkf.data import Observations
 from jenkf.models.base import Time, Values, user_function
 from jenkf.numerics.weights import Scalar
+from jenkf.problem.densities import is_covariance
 
 Channels = Float[Array, " channels"]
 NoiseFunction = Callable[[Time, Values], Any]
@@ -33,7 +34,8 @@ class Comparison(NamedTuple):
     """A row against a prediction.
 
     Attributes:
-        log_likelihood: Exact. NaN means that the model run failed.
+        log_likelihood: Exact; `-inf` if the noise's parameters are invalid, or rule the row out.
+            NaN means that the run failed.
         deviation: Predictive mean minus data, with correlations between channels taken out, and 0
             where there is nothing to compare. It only steers the Kalman kernels.
         variance: The predictive variance of `deviation`.
@@ -83,6 +85,7 @@ class Gaussian(AbstractNoise):
     Args:
         sd: The standard deviation: a scalar, one per channel, or a function `sd(t, p)`.
         cov: Instead, a covariance between channels: a matrix or a function `cov(t, p)`.
+            Where either function gives what is not positive (definite), the likelihood is zero.
 
     Example:
         >>> unknown_level = jenkf.Gaussian(lambda t, p: p["sigma"])
@@ -115,23 +118,29 @@ class Gaussian(AbstractNoise):
         cov = self._cov(row, p, len(seen))
         if cov is None:
             sd = jnp.where(seen, self._sd(row, p, len(seen)), 1.0)
-            scaled = deviation * (1 / sd)
+            scaled, invalid = deviation * (1 / sd), jnp.any(sd <= 0)
         else:
-            both = seen[:, None] & seen[None, :]
-            factor = jnp.linalg.cholesky(jnp.where(both, cov, jnp.eye(len(seen))))
+            cov = jnp.where(seen[:, None] & seen[None, :], cov, jnp.eye(len(seen)))
+            factor = jnp.linalg.cholesky(cov)
             sd, scaled = jnp.diagonal(factor), solve_triangular(factor, deviation, lower=True)
-            deviation = sd * scaled
+            invalid = ~is_covariance(cov, factor) & ~jnp.isnan(cov).any()
         normaliser = jnp.sum(jnp.log(sd) + seen * (0.5 * math.log(2 * math.pi)))
         # 0 * deviation makes an infinite prediction NaN, the mark of a failed run.
-        return Comparison(-0.5 * jnp.sum(scaled**2 + 0 * deviation) - normaliser, deviation, sd**2)
+        log_likelihood = -0.5 * jnp.sum(scaled**2 + 0 * deviation) - normaliser
+        if not self.is_constant:
+            invalid &= jnp.isfinite(deviation).all()
+            log_likelihood = jnp.where(invalid, -jnp.inf, log_likelihood)
+        return Comparison(log_likelihood, deviation if cov is None else sd * scaled, sd**2)
 
     def draw(self, key: PRNGKeyArray, row: Row, prediction: Array, p: Values) -> Channels:
         mean = _as_row(prediction, prediction.size)
         noise = jax.random.normal(key, mean.shape, mean.dtype)
         cov = self._cov(row, p, len(mean))
         if cov is None:
-            return mean + self._sd(row, p, len(mean)) * noise
-        return mean + jnp.linalg.cholesky(cov) @ noise
+            sd = self._sd(row, p, len(mean))
+            return mean + jnp.where(sd < 0, jnp.nan, sd) * noise
+        factor = jnp.linalg.cholesky(cov)
+        return jnp.where(is_covariance(cov, factor), mean + factor @ noise, jnp.nan)
 
     def _sd(self, row: Row, p: Values, channels: int) -> Array:
         given = self.sd if self.sd_function is None else self.sd_function(row.t, p)
@@ -154,6 +163,8 @@ class Gaussian(AbstractNoise):
 class LogNormal(AbstractNoise):
     """Multiplicative noise: the data's logarithms are Gaussian around the prediction's.
 
+    A prediction of 0 or less has likelihood zero.
+
     Args:
         sd: The standard deviation of the logarithms: a scalar, one per channel, or `sd(t, p)`.
             With None, the data's own `sd` is used.
@@ -175,7 +186,10 @@ class LogNormal(AbstractNoise):
     def compare(self, row: Row, prediction: Array, p: Values) -> Comparison:
         logs = jnp.log(row.values)
         result = self.on_logarithms.compare(row._replace(values=logs), jnp.log(prediction), p)
-        return result._replace(log_likelihood=result.log_likelihood - jnp.nansum(logs))
+        seen = jnp.where(jnp.isnan(logs), 1.0, _as_row(prediction, len(logs)))
+        invalid = jnp.any(seen <= 0) & jnp.isfinite(seen).all()
+        log_likelihood = jnp.where(invalid, -jnp.inf, result.log_likelihood - jnp.nansum(logs))
+        return result._replace(log_likelihood=log_likelihood)
 
     def draw(self, key: PRNGKeyArray, row: Row, prediction: Array, p: Values) -> Channels:
         return jnp.exp(self.on_logarithms.draw(key, row, jnp.log(prediction), p))

@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions.transforms import Transform
 
 from jenkf.models.base import Parameters
 from jenkf.numerics.gaussian import Points, sum_rows
 from jenkf.numerics.sobol import even_uniforms
 from jenkf.numerics.weights import discard_invalid
+from jenkf.problem import densities
+from jenkf.problem.entries import Entry, checked_entry
 from jenkf.problem.transforms import innermost, onto_support
 
 PerParticle = Float[Array, " particles"]
@@ -35,16 +38,33 @@ class _Family(NamedTuple):
 
     names: tuple[str, ...]
     original: dist.Distribution
+    derived: bool
     unconstrained_shape: tuple[int, ...]
 
     @property
     def stacked(self) -> dist.Distribution:
         """A copy: JAX ties a NumPy constant to the precision that it was first traced in."""
-        return jax.tree.map(np.copy, self.original)
+        return jax.tree.map(lambda x: jnp.asarray(x.copy()), self.original)
 
     def has_quantiles(self) -> bool:
         """Whether the quantile function is one that is known to be accurate and quick."""
-        return type(innermost(self.stacked)) in _WITH_QUANTILES
+        return type(innermost(self.original)) in _WITH_QUANTILES
+
+    def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "members particles ..."]:
+        """Independent draws of each member."""
+        keys = jax.random.split(key, len(self.names))
+        try:
+            return jax.vmap(lambda d, key: d.sample(key, (size,)))(self.stacked, keys).astype(float)
+        except (NotImplementedError, ImportError) as error:
+            raise ValueError(
+                f"NumPyro cannot draw from the distribution of {self.names[0]!r}, a "
+                f"{type(innermost(self.original)).__name__} ({str(error) or 'no `sample`'}). "
+                "Choose another, or give the method an `initial_proposal` for it."
+            ) from error
+
+    def map_with_transform(self, fn: Callable[..., Any], *args: Any) -> Any:
+        """Like `map`, for `fn(distribution, its map from the real line, *args)`."""
+        return self.map(lambda d, *args: fn(d, onto_support(d, self.derived), *args), *args)
 
     def map(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn(distribution, *args)` over `args` of shape (members, particles, ...)."""
@@ -61,7 +81,8 @@ class Prior:
     It is a constant of compiled code, and equal priors share that code.
 
     Attributes:
-        distributions: The free parameters' distributions, in the user's order.
+        entries: The free parameters, in the user's order.
+        distributions: Their distributions.
         fixed: The parameters that are held fixed.
         shapes: Each free parameter's shape in natural units.
         dim: The length of a position.
@@ -70,22 +91,23 @@ class Prior:
     def __init__(self, entries: Mapping[str, Any], argument: str = "prior") -> None:
         if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
             raise TypeError(f"`{argument}` must be a dict from names to NumPyro distributions.")
-        self.distributions: dict[str, dist.Distribution] = {}
+        self.entries: dict[str, Entry] = {}
         self.fixed: dict[str, Any] = {}
         sizes, members = {}, {}  # type: ignore[var-annotated]
         for name, entry in entries.items():
             label = f"`{argument}[{name!r}]`"
-            if not isinstance(entry, dist.Distribution):
+            if not isinstance(entry, dist.Distribution | Entry):
                 self.fixed[name] = _checked_number(label, entry)
                 continue
-            shape = _checked_unconstrained_shape(label, entry)
-            self.distributions[name] = jax.tree.map(_widened, entry)
-            sizes[name] = math.prod(shape)
-            leaves, structure = jax.tree.flatten(self.distributions[name])
-            members.setdefault((structure, tuple(map(np.shape, leaves)), shape), []).append(name)
+            entry = entry if isinstance(entry, Entry) else checked_entry(label, entry)
+            self.entries[name], sizes[name] = entry, math.prod(entry.unconstrained_shape)
+            leaves, structure = jax.tree.flatten(entry.distribution)
+            kind = (entry.derived, entry.unconstrained_shape)
+            members.setdefault((structure, tuple(map(np.shape, leaves)), kind), []).append(name)
         if not sum(sizes.values()):
             raise ValueError(f"`{argument}` holds no distribution, so there is nothing to infer.")
 
+        self.distributions = {name: entry.distribution for name, entry in self.entries.items()}
         self.shapes = {name: tuple(d.shape()) for name, d in self.distributions.items()}
         self.dim = sum(sizes.values())
         ends = np.cumsum([sizes[name] for name in sorted(sizes)]).tolist()
@@ -93,12 +115,13 @@ class Prior:
             n: slice(e - sizes[n], e) for n, e in zip(sorted(sizes), ends, strict=True)
         }
         self._families = [
-            _Family(names, self._stack(names), shape)
-            for names, shape in sorted((tuple(sorted(v)), k[2]) for k, v in members.items())
+            _Family(names, self._stack(names), *kind)
+            for names, kind in sorted((tuple(sorted(v)), k[2]) for k, v in members.items())
         ]
         leaves, structure = jax.tree.flatten((self.distributions, self.fixed))
         contents = tuple((type(x), np.shape(x), np.asarray(x).tobytes()) for x in leaves)
-        self._identity = (tuple(self.shapes), structure, contents)
+        derived = tuple(entry.derived for entry in self.entries.values())
+        self._identity = (tuple(self.shapes), structure, contents, derived)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Prior) and self._identity == other._identity)
@@ -133,18 +156,15 @@ class Prior:
                 draws.update(zip(family.names, stacked, strict=True))
         for index, family in enumerate(self._families):
             if family.names[0] not in draws:
-                keys = jax.random.split(
-                    jax.random.fold_in(key, self.dim + index), len(family.names)
-                )
-                stacked = jax.vmap(lambda d, key: d.sample(key, (size,)))(family.stacked, keys)
-                draws.update(zip(family.names, stacked.astype(float), strict=True))
+                stacked = family.draw(jax.random.fold_in(key, self.dim + index), size)
+                draws.update(zip(family.names, stacked, strict=True))
         return draws
 
     def log_prob(self, values: Natural) -> PerParticle:
         """The log density in natural units; `-inf` outside the support."""
 
         def member(d: dist.Distribution, value: Array) -> Array:
-            return jnp.sum(jnp.where(d.support(value), d.log_prob(value), -jnp.inf))
+            return jnp.sum(densities.log_prob(d, value))
 
         stacks = ((f, jnp.stack([values[name] for name in f.names])) for f in self._families)
         return discard_invalid(
@@ -156,7 +176,7 @@ class Prior:
         columns: Natural = {}
         for family in self._families:
             stacked = jnp.stack([values[name] for name in family.names])
-            real = family.map(lambda d, value: onto_support(d).inv(value).ravel(), stacked)
+            real = family.map_with_transform(lambda _, onto, x: onto.inv(x).ravel(), stacked)
             columns.update(zip(family.names, real, strict=True))
         position = jnp.concatenate([columns[name] for name in self._columns], axis=1)
         far = -0.9 * math.log(jnp.finfo(position.dtype).tiny)
@@ -166,7 +186,8 @@ class Prior:
         """Natural units from positions."""
         values: Natural = {}
         for family in self._families:
-            stacked = family.map(lambda d, x: onto_support(d)(x), self._take(family, position))
+            real = self._take(family, position)
+            stacked = family.map_with_transform(lambda _, onto, x: onto(x), real)
             values.update(zip(family.names, stacked, strict=True))
         return values
 
@@ -184,12 +205,17 @@ class Prior:
     def log_density(self, position: Points) -> PerParticle:
         """The log density of positions, the transforms' Jacobians included."""
 
-        def member(d: dist.Distribution, x: Array) -> Array:
-            transform = onto_support(d)
-            value = transform(x)
-            return jnp.sum(d.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(x, value))
+        def member(d: dist.Distribution, onto: Transform, x: Array) -> Array:
+            value = onto(x)
+            # A named distribution's map stays in its support, where a check would only trip on
+            # values that round onto a bound. A transformed one's may reach beyond it.
+            loose = any(map(densities.is_plainly_transformed, densities.sources(d)))
+            log_prob = (densities.log_prob if loose else densities.log_prob_within)(d, value)
+            return jnp.sum(log_prob) + jnp.sum(onto.log_abs_det_jacobian(x, value))
 
-        terms = (sum_rows(f.map(member, self._take(f, position))) for f in self._families)
+        terms = (
+            sum_rows(f.map_with_transform(member, self._take(f, position))) for f in self._families
+        )
         return discard_invalid(sum(terms, jnp.zeros(())))
 
     def _take(self, family: _Family, position: Points) -> Array:
@@ -207,12 +233,6 @@ def _quantile(distribution: dist.Distribution, level: Array) -> Array:
     return innermost(distribution).icdf(level)
 
 
-def _widened(leaf: Any) -> np.ndarray:
-    """A distribution built without float64 switched on holds float32 arrays, or ints."""
-    array = np.asarray(leaf)
-    return array if array.dtype == bool else array.astype(np.float64)
-
-
 def _checked_number(label: str, entry: Any) -> Any:
     array = np.asarray(entry)
     if array.dtype.kind not in "biuf":
@@ -223,40 +243,3 @@ def _checked_number(label: str, entry: Any) -> Any:
     if not np.isfinite(array).all():
         raise ValueError(f"{label} must be finite, not {entry}.")
     return array.item() if array.ndim == 0 else array.copy()
-
-
-def _check_arguments(label: str, entry: dist.Distribution) -> None:
-    """NumPyro's own validation may be switched off."""
-    base = innermost(entry)
-    kind = type(base).__name__
-    for name, value in vars(base).items():
-        constraint = base.arg_constraints.get(name)
-        if constraint is None or not isinstance(value, int | float | np.ndarray | jax.Array):
-            continue
-        array = np.asarray(value)
-        positive = constraint is dist.constraints.positive
-        if np.isnan(array).any() or (positive and (array <= 0).any()):
-            wanted = "above 0" if positive else "a number"
-            raise ValueError(f"{label}: the `{name}` of {kind} must be {wanted}, not {value}.")
-    low, high = (getattr(base.support, end, None) for end in ("lower_bound", "upper_bound"))
-    if low is not None and high is not None and np.any(np.asarray(low) >= np.asarray(high)):
-        raise ValueError(f"{label}: {kind}'s lower bound {low} must be below its upper, {high}.")
-
-
-def _checked_unconstrained_shape(label: str, entry: dist.Distribution) -> tuple[int, ...]:
-    kind = type(entry).__name__
-    if isinstance(entry, dist.ImproperUniform | dist.Delta | dist.Unit):
-        raise ValueError(f"{label} is {kind}. Give a proper distribution, or a number to fix it.")
-    if entry.support is None or entry.support.is_discrete:
-        raise ValueError(
-            f"{label} is discrete ({kind}), but only continuous parameters can be inferred. "
-            "Fix it at each of its values in turn, and compare the evidence."
-        )
-    _check_arguments(label, entry)
-    try:
-        shape = jax.eval_shape(lambda: onto_support(entry).inv(jnp.zeros(entry.shape()))).shape
-    except NotImplementedError:
-        raise ValueError(
-            f"{label}: no map is known from the real line to {kind}'s support."
-        ) from None
-    return tuple(shape)

@@ -1,5 +1,6 @@
 """A prior, a model and noise, together."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jenkf.data import Observations
 from jenkf.models import AbstractModel
 from jenkf.models.base import Parameters, Values
+from jenkf.problem.entries import as_stated
 from jenkf.problem.likelihood import Likelihood, check_support
 from jenkf.problem.noise import AbstractNoise, Row
 from jenkf.problem.prior import Prior
@@ -92,6 +94,18 @@ def revision_of(problem: Problem) -> tuple[int, ...]:
     calls changes it with every run.
     """
     return Revision(problem.model, problem.noise, on_host=True).numbers
+
+
+def on_stated_supports(problem: Problem) -> Problem:
+    """The same problem, with each parameter mapped onto the `support` that its prior states.
+
+    Files of format version 1 hold such positions. The density is the same, and zero wherever that
+    support is too wide.
+    """
+    entries = {name: as_stated(entry) for name, entry in problem.space.entries.items()}
+    twin = copy.copy(problem)
+    object.__setattr__(twin, "space", Prior(entries | problem.space.fixed))
+    return twin
 
 
 def check_arguments(problem: Any, data: Any) -> None:

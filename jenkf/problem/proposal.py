@@ -56,7 +56,7 @@ class Replacements(AbstractProposal):
         return jnp.nan_to_num(self._whole(prior).log_prob(values) + log_jacobian, nan=-jnp.inf)
 
     def _whole(self, prior: Prior) -> Prior:
-        return Prior(prior.distributions | self.replaced.distributions)
+        return Prior(prior.entries | self.replaced.entries)
 
 
 def as_proposal(given: Any) -> AbstractProposal | None:
