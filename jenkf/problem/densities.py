@@ -53,6 +53,10 @@ def log_prob_within(d: dist.Distribution, value: Array) -> Float[Array, "*batch"
                 setattr(d, name, [_using(density, part) for part in held])
     if isinstance(d, dist.TwoSidedTruncatedDistribution) and hasattr(d.base_dist, "log_cdf"):
         d._log_diff_tail_probs = _log_mass_between_bounds(d)
+    if isinstance(d, dist.GaussianCopula):
+        # A `cdf` that rounds to 0 would be read as 37 sds out, where the density is immense.
+        resolved = _for_events(d.marginal_dist.cdf(value) > 0, 1)
+        return jnp.where(resolved, d.log_prob(value), -jnp.inf)
     if isinstance(d, CENSORED):
         value = jnp.clip(value, *stated_ends(d))  # A limit may lie where the `cdf` has no meaning.
     # Distributions over a few outcomes index with the value.
@@ -77,6 +81,8 @@ def contains(d: dist.Distribution, value: Array) -> Mask:
         within = (contains(component, value) for component in d.component_distributions)
         stated = True if d._support is None else d._support(value)
         return functools.reduce(jnp.logical_or, within) & stated
+    if isinstance(d, dist.GaussianCopula):
+        return _for_events(contains(d.marginal_dist, value), 1)
     if isinstance(d, dist.FoldedDistribution):
         return d.support(value) & (contains(d.base_dist, value) | contains(d.base_dist, -value))
     if is_plainly_transformed(d):

@@ -17,7 +17,7 @@ from jenkf.problem.transforms import innermost, onto_support
 from jenkf.problem.trial import Trial, tried
 
 _MAY_BE_INFINITE = ("low", "high", "logits")
-_WIDENED_WHOLE = (transforms.PermuteTransform, dist.Levy)
+_WIDENED_WHOLE = (transforms.PermuteTransform, dist.Levy, dist.TwoSidedTruncatedGamma)
 
 
 class Entry(NamedTuple):
@@ -70,6 +70,11 @@ def _widened(leaf: Any) -> Any:
         return jax.tree.map(np.array, leaf)
     if isinstance(leaf, dist.Levy):
         return jax.tree.map(_widened, _Levy(leaf.loc, leaf.scale))
+    if isinstance(leaf, dist.TwoSidedTruncatedGamma):
+        # NumPyro's sampler searches between the bounds, so it needs them finite.
+        if np.isinf(leaf.high).all():
+            leaf = dist.LeftTruncatedGamma(leaf.base_dist, leaf.low + np.zeros(leaf.batch_shape))
+        return jax.tree.map(_widened, leaf)
     array = np.asarray(leaf)
     return array.copy() if array.dtype == bool else array.astype(np.float64)
 
@@ -153,8 +158,10 @@ def _needs_trial(whole: dist.Distribution) -> bool:
 
 def _states_infinite_bound(d: dist.Distribution) -> bool:
     """NumPyro's map onto such a support gives nothing but infinities."""
-    ends = (vars(innermost(d)).get(name) for name in ("low", "high"))
-    return any(end is not None and np.isinf(end).any() for end in ends)
+    base = innermost(d)
+    support = None if densities.is_plainly_transformed(base) else base.support
+    support = getattr(support, "base_constraint", support)
+    return any(np.isinf(getattr(support, end, 0.0)).any() for end in ("lower_bound", "upper_bound"))
 
 
 def _stated_support_serves(d: dist.Distribution, shape: tuple[int, ...]) -> bool:

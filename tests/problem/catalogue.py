@@ -183,6 +183,10 @@ BUILT = {
     "some bounds infinite": lambda g: d.TruncatedNormal(
         0.0, g, low=np.array([0, -np.inf, -np.inf, -1]), high=np.array([np.inf, 1, np.inf, 1])
     ),
+    "power law without end": lambda g: d.DoublyTruncatedPowerLaw(-3.0, g, np.inf),
+    "copula without end": lambda g: d.GaussianCopula(
+        d.TruncatedNormal(0.5, g, low=0.0, high=np.inf), CORR
+    ),
     "far tail": lambda g: d.TruncatedNormal(0.0, g, low=3.0, high=np.inf),
     "nested uniforms": lambda g: d.MixtureGeneral(weights(), [d.Uniform(0, 3), d.Uniform(0, g)]),
     "two lower bounds": lambda g: d.MixtureGeneral(weights(), [d.Pareto(2.0, 3.0), d.Pareto(g, 3)]),

@@ -45,7 +45,7 @@ REFUSED_AS_NOISE = dict.fromkeys([*MATRICES, "Unit"], "shape") | {
     "IntervalCensoredDistribution": "pair of limits",
     "absolute value": "one-to-one",
 }
-QUICK = {"TransformedDistribution", "TruncatedNormal", "MixtureGeneral", "OrderedLogistic", "Beta"}
+QUICK = {"TransformedDistribution", "TruncatedNormal", "MixtureGeneral", "OrderedLogistic", "Unit"}
 LEVELS = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 
 
@@ -153,7 +153,7 @@ def noise_of(name):
     return jenkf.Likelihood(lambda t, g, p: EXAMPLES[name](g))
 
 
-@pytest.mark.parametrize("name", REFUSED_AS_NOISE)
+@pytest.mark.parametrize("name", cases(REFUSED_AS_NOISE))
 def test_noise_is_refused_by_name_with_the_reason(name):
     given = EXAMPLES[name](1.0)
     problem = jenkf.Problem(

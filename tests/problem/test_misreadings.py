@@ -240,9 +240,10 @@ def test_an_unfit_prior_is_refused(reason):
         Prior({"x": given})
 
 
-def test_an_infinite_bound_is_no_bound(x64):
+@pytest.mark.parametrize("kind", [dist.TruncatedNormal, dist.TruncatedGamma])
+def test_an_infinite_bound_is_no_bound(kind, x64):
     position = np.linspace(-4, 4, 9)[:, None]
-    one, two = (Prior({"x": dist.TruncatedNormal(5, 2, low=0, high=x)}) for x in (None, np.inf))
+    one, two = (Prior({"x": kind(5.0, 2.0, low=1.0, high=x)}) for x in (None, np.inf))
     for part in (Prior.columns, Prior.log_density):
         found, exact = (jax.jit(part, static_argnums=0)(prior, position) for prior in (two, one))
         np.testing.assert_allclose(found, exact, rtol=1e-12)
