@@ -25,6 +25,7 @@ _SURPRISING = 7.0
 # An outlier widens unknown noise: it then looks mild itself, and the other rows look too good.
 _SUSPICIOUS = 3.5
 _TOO_GOOD = 0.4
+_OWN_SHARE = 0.3
 _LEAST_ROWS_FOR_SCALE = 12
 _NORMAL_UPPER_QUARTILE_OF_SIZE = 1.15
 
@@ -96,7 +97,9 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
         if not fit.problem.noise.is_constant and len(column) >= _LEAST_ROWS_FOR_SCALE:
             column = column - np.median(column)
             scale = np.quantile(np.abs(column), 0.75) / _NORMAL_UPPER_QUARTILE_OF_SIZE
-            column = column / min(scale or 1.0, 1.0)
+            # An outlier owns much of the variance. Noise that is merely uneven has no such row.
+            stands_out = np.abs(column) > min(_SUSPICIOUS, np.sqrt(_OWN_SHARE * len(column)))
+            column = np.where(stands_out, column / min(scale or 1.0, 1.0), column)
         misses[seen, channel] = np.abs(column)
     return misses.max(axis=1)
 

@@ -72,7 +72,7 @@ def climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, 
     local = linearise(posterior, point, scores, axes, precision)
     here = Peaks(point, scores.log_density, local.axes, local.precision)
     heaviest = Peaks(*map(np.copy, here))
-    radius, heights = np.full(count, _FIRST_RADIUS), [_height(scores)]
+    radius, heights = np.full(count, _FIRST_RADIUS), [scores.heights()]
     active = np.isfinite(heights[0])
 
     for _ in range(limits.steps):
@@ -95,7 +95,7 @@ def climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, 
             put(local, moved, linearise(posterior, *guess))
             heavier = here.log_mass() > heaviest.log_mass()
             put(heaviest, heavier, take(here, heavier))
-        heights.append(_height(scores))
+        heights.append(scores.heights())
     return here, heaviest
 
 
@@ -162,13 +162,7 @@ def _damping(local: Quadratic, radius: PerPoint) -> PerPoint:
     return damping
 
 
-def _height(scores: Scores) -> PerPoint:
-    if scores.log_likelihood is None:
-        return scores.log_density.copy()
-    return np.where(scores.log_density > -np.inf, scores.log_density, scores.gaussian_log_density())
-
-
 def _gain(before: Scores, after: Scores) -> PerPoint:
     """Any likelihood beats none; where both have none, the Gaussian stand-in decides."""
     gain = after.log_density - before.log_density
-    return np.nan_to_num(np.where(np.isnan(gain), _height(after) - _height(before), gain), nan=-1.0)
+    return np.nan_to_num(np.where(np.isnan(gain), after.heights() - before.heights(), gain), nan=-1.0)

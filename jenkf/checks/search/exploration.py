@@ -94,13 +94,16 @@ def explore(
         ends, shelves = climb(posterior, np.concatenate(fresh), limits)
         shelves = take(shelves, shelves.log_mass() > ends.log_mass() + 1)
         before, peaks = peaks, _distinct(concatenate([x for x in (peaks, ends, shelves) if x]))
+        started += count
         if not len(peaks.point):
-            return Findings(peaks, misfit=False, settled=True)
+            if started >= _MANY_STARTS * effort.share or posterior.runs > effort.thorough_runs:
+                return Findings(peaks, misfit=False, settled=True)
+            peaks, given, to_rearrange, count = None, given[:0], given[:0], _LARGEST_ROUND
+            continue
 
         log_share = peaks.log_mass() - logsumexp(peaks.log_mass())
         relevant, news = take(peaks, log_share > RELEVANT), take(peaks, log_share > _NEWSWORTHY)
         news = take(news, _are_new(news, before, ensemble))
-        started += count
         came_home += np.sum(_overlap(take(ends, slice(count)), take(peaks, [0])))
         last_news = started if len(news.point) else last_news
         misfit = misfits(posterior, peaks.point[np.argmax(peaks.log_density)])

@@ -11,21 +11,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jenkf.checks.search import ridges
 from jenkf.checks.search.climbing import Peaks
-from jenkf.checks.search.linearisation import linearise
-from jenkf.checks.search.mixture import Mixture, calibrated
+from jenkf.checks.search.mixture import Members, Mixture
 from jenkf.checks.search.posterior import PerPoint, Points, Posterior, concatenate, take
 from jenkf.numerics import statistics
 
 # A round's draws: for each dimension, up to a limit, and at least so many for each component.
-_DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 10
+_DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 6
 _MOST_ROUNDS = 40
-_NEW_COMPONENTS = 32
-_MOST_COMPONENTS = 600
+_NEW_COMPONENTS, _MOST_COMPONENTS = 32, 1200
 # Adaptation ends once this share of the draws is effective twice running, or after this many
 # rounds in which neither that share nor the evidence has risen.
 _GOOD_EFFICIENCY = 0.5
 _PATIENCE = 6
+# A leap has escaped the proposal if it lands where the weight is this many times the mean. The
+# share of the leaps that may escape: for adaptation to end, and for the answer to be trusted.
+_LEAPS, _ESCAPED = 96, 20.0
+_FEW_ESCAPES, _MOST_ESCAPES = 0.03, 0.1
 # For the final proposal's tails: the share and the width of a wider copy of it.
 _WIDER = (0.15, 2.0)
 _MOST_DRAWS_PER_EFFECTIVE = 30
@@ -44,80 +47,124 @@ class Sample(NamedTuple):
         return float(1 / np.sum(self.weights**2))
 
 
-def proposal_for(posterior: Posterior, peaks: Peaks, ensemble: Sample | None) -> Mixture:
-    """Cover the posterior, as far as it can be reached from calibrated peaks or the ensemble."""
-    seeds = Mixture.around(peaks)
+class Proposal(NamedTuple):
+    """A mixture, and whether it reaches the ends of every ridge."""
+
+    mixture: Mixture
+    is_complete: bool
+
+
+def proposal_for(posterior: Posterior, peaks: Peaks, ensemble: Sample | None) -> Proposal:
+    """Cover the posterior, as far as it can be reached from some peaks or from the ensemble."""
+    points = peaks.point
     if ensemble is not None:
         some = statistics.resample(ensemble.weights, _NEW_COMPONENTS, posterior.rng)
+        points = np.concatenate([points, ensemble.points[some]])
+    straight = ridges.shapes_at(posterior, points)
+    fitting = ridges.calibrated(posterior, straight)
+    local, count = Mixture.around(fitting), len(peaks.point)
+    seeds = take(local, slice(count)).scaled_to(1)
+    if ensemble is not None:
         whole = Mixture.of_sample(ensemble.points, ensemble.weights)
-        local = _components_at(posterior, ensemble.points[some])
-        seeds = seeds.joined(local.joined(whole, 0.5), 0.5)
-    proposal = _adapted(posterior, seeds)
-    return proposal.joined(proposal._replace(root=_WIDER[1] * proposal.root), _WIDER[0])
+        seeds = seeds.joined(take(local, slice(count, None)).joined(whole, 0.5), 0.5)
+    curved = ridges.curved_axes(straight, fitting).any(axis=1)
+    mixture, escapes = _adapted(posterior, seeds, curved[:count].any() or curved.mean() > 0.2)
+    wider = mixture._replace(root=_WIDER[1] * mixture.root)
+    return Proposal(mixture.joined(wider, _WIDER[0]), escapes < _MOST_ESCAPES)
 
 
 def importance_sample(posterior: Posterior, proposal: Mixture, ess: int) -> Sample:
     """Draw until this many are effective, or until that looks hopeless."""
     batches = []
     for _ in range(_MOST_DRAWS_PER_EFFECTIVE):
-        batches.append(_weighted_draws(posterior, proposal, ess))
-        sample = _normalised(*concatenate(batches))
+        batches.append(_draw(posterior, proposal, ess))
+        sample = concatenate(batches).normalised()
         if sample.ess >= ess:
             break
     return sample
 
 
-def _adapted(posterior: Posterior, seeds: Mixture) -> Mixture:
-    rng, mixture, good, idle = posterior.rng, seeds, 0, 0
+class _Draws(NamedTuple):
+    points: Points
+    member: Members
+    log_weights: PerPoint
+
+    def normalised(self) -> Sample:
+        log_mean = logsumexp(self.log_weights) - np.log(len(self.points))
+        return Sample(self.points, softmax(self.log_weights), log_mean)
+
+    def capped(self) -> Sample:
+        """With the largest weights cut down, so that no single draw takes over."""
+        rank = min(int(len(self.points) ** 0.5 / 2), np.isfinite(self.log_weights).sum())
+        cap = np.sort(self.log_weights)[-rank]
+        return self._replace(log_weights=np.minimum(self.log_weights, cap)).normalised()
+
+
+def _draw(posterior: Posterior, proposal: Mixture, count: int) -> _Draws:
+    points, member = proposal.draw(count, posterior.rng)
+    return _Draws(points, member, posterior.log_density(points) - proposal.log_density(points))
+
+
+def _adapted(posterior: Posterior, seeds: Mixture, curved: bool) -> tuple[Mixture, float]:
+    """The adapted mixture, and the share of the latest leaps that escaped it."""
+    mixture, good, idle, escapes = seeds, 0, 0, [0.0]
     best_efficiency, best_evidence = 0.0, -np.inf
     for _ in range(_MOST_ROUNDS):
         # The seeds stay, so that a mode is not lost in a round that happens to underrate it.
         proposal = mixture.joined(seeds, 0.1)
         count = min(_DRAWS_PER_DIMENSION * posterior.dim, _MOST_FOR_DIMENSIONS)
         count = max(count, _DRAWS_PER_COMPONENT * len(mixture.shares))
-        points, log_weights = _weighted_draws(posterior, proposal, count)
-        if log_weights.max() == -np.inf:
+        draws = _draw(posterior, proposal, count)
+        if draws.log_weights.max() == -np.inf:
             break
-        # Capped weights let no single draw take over.
-        cap = np.sort(log_weights)[-min(int(count**0.5 / 2), np.isfinite(log_weights).sum())]
-        capped = _normalised(points, np.minimum(log_weights, cap))
-        efficiency = _normalised(points, log_weights).ess / count
-        good = good + 1 if efficiency > _GOOD_EFFICIENCY else 0
-        risen = (
-            capped.ess / count > 1.1 * best_efficiency or capped.log_evidence > best_evidence + 0.05
-        )
-        idle = 0 if risen else idle + 1
+        capped = draws.capped()
+        mixture = _improved(posterior, mixture, draws, capped)
+        if curved:
+            mixture, escaped = _extended(posterior, mixture, proposal, capped)
+            escapes.append(escaped)
+
+        contained = escapes[-1] < _FEW_ESCAPES
+        good = good + 1 if contained and draws.normalised().ess > _GOOD_EFFICIENCY * count else 0
+        idle += contained
+        if capped.ess / count > 1.1 * best_efficiency:
+            best_efficiency, idle = capped.ess / count, 0
+        if capped.log_evidence > best_evidence + 0.05:
+            best_evidence, idle = capped.log_evidence, 0
         if good == 2 or idle == _PATIENCE:
             break
-        if risen:
-            best_efficiency = max(best_efficiency, capped.ess / count)
-            best_evidence = max(best_evidence, capped.log_evidence)
-
-        mixture = mixture.refitted(points, capped.weights, rng)
-        kept = np.argsort(-mixture.shares)[: _MOST_COMPONENTS - _NEW_COMPONENTS]
-        mixture = take(mixture, kept[mixture.shares[kept] > 0.2 / count])
-        heaviest = np.argsort(-log_weights)[:_NEW_COMPONENTS]
-        heaviest = heaviest[capped.weights[heaviest] > 2.5 / count]
-        if len(heaviest):
-            share = min(capped.weights[heaviest].sum(), 0.5)
-            mixture = mixture.joined(_components_at(posterior, points[heaviest]), share)
-    return mixture.joined(seeds, 0.05)
+    return mixture.joined(seeds, 0.05), float(np.mean(escapes[-3:]))
 
 
-def _components_at(posterior: Posterior, points: Points) -> Mixture:
-    count, dim = points.shape
-    scores = posterior.score(points)
-    axes, precision = np.tile(np.eye(dim), (count, 1, 1)), np.ones((count, dim))
-    for _ in range(2):  # The first finds the shape for the cloud of the second.
-        local = linearise(posterior, points, scores, axes, precision)
-        axes, precision = local.axes, local.precision
-    return Mixture.around(calibrated(posterior, Peaks(points, scores.log_density, axes, precision)))
+def _improved(posterior: Posterior, mixture: Mixture, draws: _Draws, capped: Sample) -> Mixture:
+    """Refit the components, drop the idle ones, and add some at the heaviest draws."""
+    count, own = len(draws.points), draws.member < len(mixture.shares)
+    mixture = mixture.refitted(draws.points[own], draws.member[own], capped.weights[own])
+    kept = np.argsort(-mixture.shares)[:_MOST_COMPONENTS]
+    mixture = take(mixture, kept[mixture.shares[kept] > 0.2 / count])
+    heaviest = np.argsort(-draws.log_weights)[:_NEW_COMPONENTS]
+    heaviest = heaviest[capped.weights[heaviest] > 2.5 / count]
+    if not len(heaviest):
+        return mixture
+    new = ridges.calibrated(posterior, ridges.shapes_at(posterior, draws.points[heaviest]))
+    return mixture.joined(Mixture.around(new), min(capped.weights[heaviest].sum(), 0.5))
 
 
-def _weighted_draws(posterior: Posterior, proposal: Mixture, count: int) -> tuple[Points, PerPoint]:
-    points = proposal.draw(count, posterior.rng)
-    return points, posterior.log_density(points) - proposal.log_density(points)
+def _extended(
+    posterior: Posterior, mixture: Mixture, proposal: Mixture, sample: Sample
+) -> tuple[Mixture, float]:
+    """Add components where leaps escape the proposal, and give the share that did.
 
-
-def _normalised(points: Points, log_weights: PerPoint) -> Sample:
-    return Sample(points, softmax(log_weights), logsumexp(log_weights) - np.log(len(points)))
+    No weight shows the part of a thin ridge that lies beyond the last component.
+    """
+    origins = sample.points[statistics.resample(sample.weights, _LEAPS, posterior.rng)]
+    ends, plausibility = ridges.leap(posterior, origins)
+    log_weights = ends.log_density - proposal.log_density(ends.point) - sample.log_evidence
+    escaped = (log_weights > np.log(_ESCAPED)) & (plausibility > 0.02)
+    if not escaped.any():
+        return mixture, 0.0
+    share = float(np.sum(plausibility[escaped]) / np.nansum(plausibility))
+    new = Mixture.around(ridges.calibrated(posterior, take(ends, escaped)))
+    new = new._replace(shares=plausibility[escaped])
+    return mixture.joined(
+        new, new.shares.sum() / (new.shares.sum() + len(mixture.shares) / 2)
+    ), share

@@ -54,10 +54,14 @@ class Scores(NamedTuple):
         """The deviations in units of the noise."""
         return self.deviation * np.exp(-self.log_variance / 2)
 
-    def gaussian_log_density(self) -> PerPoint:
-        """Up to a constant, as if the noise were Gaussian. It leads out of zero likelihood."""
+    def heights(self) -> PerPoint:
+        """The log density; or where it is zero, that under Gaussian noise, which leads out."""
+        if self.log_likelihood is None:
+            return self.log_density.copy()
         misfit = np.sum(self.standardised() ** 2 + self.log_variance, axis=(1, 2))
-        return np.nan_to_num(self.log_prior - misfit / 2, nan=-np.inf, neginf=-np.inf)
+        stand_in = np.nan_to_num(self.log_prior - misfit / 2, nan=-np.inf, neginf=-np.inf)
+        stand_in[np.isnan(self.log_likelihood).any(axis=1)] = -np.inf
+        return np.where(self.log_density > -np.inf, self.log_density, stand_in)
 
 
 def take(tree: Any, index: Any) -> Any:
@@ -130,6 +134,11 @@ class Posterior:
         """Log prior plus log likelihood; `-inf` where the model fails."""
         parts = self._calls(self.positions(points), self.num_rows)
         return np.concatenate([part.log_density for part in parts], dtype=float) + self.log_volume
+
+    def heights(self, points: Points) -> PerPoint:
+        """`Scores.heights`, for more points than all their scores would have room for."""
+        parts = np.array_split(points, -(-len(points) // np.prod(self._layout)))
+        return np.concatenate([self.score(part).heights() for part in parts])
 
     def score(self, points: Points, rows: int | None = None) -> Scores:
         """All that is known of some points, on the first `rows` rows."""

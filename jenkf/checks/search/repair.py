@@ -1,34 +1,30 @@
 """One search of one run, and the repair of its particles and evidence if they are wrong."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from jenkf.checks.search import schedule, starts
 from jenkf.checks.search.climbing import Peaks
-from jenkf.checks.search.exploration import RELEVANT, explore
+from jenkf.checks.search.exploration import RELEVANT, Findings, explore
 from jenkf.checks.search.importance import Sample, importance_sample, proposal_for
-from jenkf.checks.search.mixture import calibrated
 from jenkf.checks.search.posterior import Posterior, take
-from jenkf.checks.search.weighing import agree, weigh
+from jenkf.checks.search.ridges import calibrated
+from jenkf.checks.search.weighing import MISSED_SHARE, agree, vouches
 from jenkf.methods import Particles
 from jenkf.numerics import statistics
 from jenkf.run import compiled
 from jenkf.run.fit import Fit, Run, precision
 from jenkf.run.records import Searches
 
-_MOST_WEIGHED, _MOST_RIVALS = 24, 8
-# The weighing vouches for an ensemble only if the peaks' cores hold this share of it.
-_LEAST_COVERED = 0.2
-_MISSED_SHARE = 0.01
-# The ESS of an importance sample: to check the ensemble, to replace it (in JAX, and outside, where
-# runs are dear), and to be trusted at all.
-_ESS_TO_COMPARE, _ESS_PER_PARTICLE, _SOUND_ESS = 800, (4, 2), 300
+_MOST_WEIGHED, _MOST_RIVALS = 48, 8
+# The ESS of an importance sample: to be trusted, to check the ensemble, and to replace it.
+_SOUND_ESS, _ESS_TO_COMPARE = 300, 800
+_ESS_PER_PARTICLE, _ESS_PER_PARTICLE_OUTSIDE_JAX = 4, 2
 # Where few particles survived: how many prior draws with a likelihood to look for, and the most
 # draws per particle.
-_POSSIBLE_DRAWS = 32
+_POSSIBLE = 32
 _MOST_DRAWS, _MOST_DRAWS_OUTSIDE_JAX = 300, 20
 # An earlier row's posterior is in doubt if the repaired particles explain the rows up to it no
 # worse than this below its log evidence.
@@ -58,7 +54,7 @@ def is_overtaken(fit: Fit, index: int) -> tuple[bool, Run]:
     records = searches.records.copy()
     records["evaluations"][-1] += posterior.evaluations
     run = run._replace(searches=searches._replace(records=records))
-    return bool(log_share.max() > np.log(_MISSED_SHARE)), run
+    return bool(log_share.max() > np.log(MISSED_SHARE)), run
 
 
 def most_draws(fit: Fit) -> int:
@@ -75,62 +71,68 @@ def _posterior(fit: Fit, index: int) -> Posterior:
 
 def _search(posterior: Posterior, run: Run) -> Run:
     fit, steps = posterior.fit, schedule.unsearched(run)
-    trouble, ensemble = schedule.troubled(fit, steps), _as_sample(posterior, run)
-    known = posterior.points(run.searches.rivals)
-    if ensemble is None or (trouble & (steps["lowest_ess"] < 0.02 * fit.num_particles)).any():
-        known = np.concatenate(
-            [known, starts.possible(posterior, _POSSIBLE_DRAWS, most_draws(fit))]
-        )
-    effort = schedule.effort(fit, run)
-    effort = effort._replace(thorough_runs=effort.thorough_runs + posterior.runs)
-    findings = explore(posterior, ensemble, known, effort)
+    troubled, ensemble = steps[schedule.troubled(fit, steps)], _as_sample(posterior, run)
+    given, effort = posterior.points(run.searches.rivals), schedule.effort(fit, run)
+    if ensemble is None or schedule.collapsed(fit, steps).any():
+        given = np.concatenate([given, starts.possible(posterior, _POSSIBLE, most_draws(fit))])
+        effort = effort._replace(thorough_runs=effort.thorough_runs + posterior.runs)
+    findings = explore(posterior, ensemble, given, effort)
     if not len(findings.peaks.point):
         return run
 
-    log_mass = findings.peaks.log_mass()
-    log_total = logsumexp(log_mass) if ensemble is None else ensemble.log_evidence
-    log_total = max(log_total, log_mass[0])
-    count = np.clip(np.sum(log_mass > log_total + RELEVANT), 1, _MOST_WEIGHED)
-    peaks = calibrated(posterior, take(findings.peaks, slice(count)))
-    vouched, limited_before = False, posterior.step_limit_failures
-    if ensemble is not None:
-        weighing = weigh(posterior, peaks, ensemble)
-        # Laplace's mass sees all of a curved ridge, where a core sees only its middle.
-        missed = (weighing.held == 0) & (log_mass[:count] > log_total + np.log(_MISSED_SHARE))
-        vouched = weighing.covered > _LEAST_COVERED and not (weighing.differs | missed).any()
-
-    repaired, sound = False, True
+    limited_before = posterior.step_limit_failures
+    verdict = _judged(posterior, findings.peaks, ensemble, in_trouble=len(troubled) > 0)
     doubted_from = int(run.state.row)
-    if not vouched or trouble.any():
-        proposal = proposal_for(posterior, peaks, ensemble)
-        sample = importance_sample(posterior, proposal, _ESS_TO_COMPARE)
-        if ensemble is None or not agree(ensemble, sample, peaks):
-            each = _ESS_PER_PARTICLE[not fit.problem.model.runs_in_jax]
-            sample = importance_sample(
-                posterior, proposal, max(each * fit.num_particles, _ESS_TO_COMPARE)
-            )
-            repaired = ensemble is None or not agree(ensemble, sample, peaks)
-        sound = sample.ess > _SOUND_ESS
-        if ensemble is not None and not sound:
-            repaired &= sample.log_evidence > ensemble.log_evidence + 1
-        if repaired:
-            doubted_from = _first_in_doubt(posterior, run, sample, steps[trouble])
-            run = _renewed(posterior, run, sample)
-
+    if verdict.replacement is not None:
+        doubted_from = _first_in_doubt(posterior, run, verdict.replacement, troubled)
+        run = _renewed(posterior, run, verdict.replacement)
     searches = run.searches.adding(
         row=run.state.row,
         evaluations=posterior.evaluations,
         failures=posterior.failures,
-        repaired=repaired,
+        repaired=verdict.replacement is not None,
         doubted_from=doubted_from,
-        suspicious=findings.misfit or repaired,
+        suspicious=findings.misfit or verdict.replacement is not None or not verdict.confirmed,
         settled=findings.settled,
-        confirmed=sound or (vouched and not repaired),
+        confirmed=verdict.confirmed,
         near_step_limit=posterior.step_limit_failures > limited_before,
     )
-    return run._replace(
-        searches=_with_rivals(posterior, searches, run, findings.peaks, findings.misfit)
-    )
+    return run._replace(searches=_with_rivals(posterior, searches, run, findings))
+
+
+class _Verdict(NamedTuple):
+    """The sample that is to replace the ensemble, if any, and whether the outcome is sound."""
+
+    replacement: Sample | None
+    confirmed: bool
+
+
+def _judged(
+    posterior: Posterior, peaks: Peaks, ensemble: Sample | None, in_trouble: bool
+) -> _Verdict:
+    """Hold the ensemble against the peaks' masses, and if need be against a whole new sample."""
+    fit, log_mass = posterior.fit, peaks.log_mass()
+    log_total = max(log_mass[0], -np.inf if ensemble is None else ensemble.log_evidence)
+    count = np.clip(np.sum(log_mass > log_total + RELEVANT), 1, _MOST_WEIGHED)
+    peaks = take(peaks, slice(count))
+    fitting = calibrated(posterior, peaks)
+    vouched = ensemble is not None and vouches(posterior, peaks, fitting, ensemble)
+    if vouched and not in_trouble:
+        return _Verdict(None, confirmed=True)
+
+    proposal = proposal_for(posterior, peaks, ensemble)
+    each = _ESS_PER_PARTICLE if fit.problem.model.runs_in_jax else _ESS_PER_PARTICLE_OUTSIDE_JAX
+    for ess in (_ESS_TO_COMPARE, max(each * fit.num_particles, _ESS_TO_COMPARE)):
+        sample = importance_sample(posterior, proposal.mixture, ess)
+        sound = proposal.is_complete and sample.ess > _SOUND_ESS
+        if sound and ensemble is not None and agree(ensemble, sample, fitting):
+            return _Verdict(None, confirmed=True)
+        if not sound:
+            break
+    # A poor sample still beats an ensemble that lacks most of the mass.
+    if sound or ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
+        return _Verdict(sample, confirmed=sound)
+    return _Verdict(None, confirmed=vouched and proposal.is_complete)
 
 
 def _as_sample(posterior: Posterior, run: Run) -> Sample | None:
@@ -141,13 +143,11 @@ def _as_sample(posterior: Posterior, run: Run) -> Sample | None:
     return Sample(points, weights[weights > 0] / weights.sum(), float(run.state.log_evidence))
 
 
-def _with_rivals(
-    posterior: Posterior, searches: Searches, run: Run, peaks: Peaks, misfit: bool
-) -> Searches:
+def _with_rivals(posterior: Posterior, searches: Searches, run: Run, found: Findings) -> Searches:
     """Keep the best peaks as starts for the next search, and watch those that may yet overtake."""
-    peaks = take(peaks, slice(_MOST_RIVALS))
+    peaks = take(found.peaks, slice(_MOST_RIVALS))
     log_share = peaks.log_mass() - run.state.log_evidence
-    watched = (log_share < np.log(_MISSED_SHARE) - 1) & (misfit | (log_share > _WATCHED))
+    watched = (log_share < np.log(MISSED_SHARE) - 1) & (found.misfit | (log_share > _WATCHED))
     log_volumes = peaks.log_mass() - peaks.log_density + posterior.log_volume
     return searches._replace(
         rivals=posterior.positions(peaks.point), log_volumes=np.where(watched, log_volumes, -np.inf)

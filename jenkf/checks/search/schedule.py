@@ -30,11 +30,15 @@ def searched_rows(run: Run) -> int:
     return int(run.searches.records["row"].max(initial=0))
 
 
+def collapsed(fit: Fit, records: np.ndarray) -> np.ndarray:
+    """The steps that few particles survived."""
+    return records["lowest_ess"] < max(_FEW_SURVIVORS, 2 * fit.problem.space.dim)
+
+
 def troubled(fit: Fit, records: np.ndarray) -> np.ndarray:
     """The steps in which the particles did not mix, or nearly died out."""
-    collapsed = records["lowest_ess"] < max(_FEW_SURVIVORS, 2 * fit.problem.space.dim)
     slow = fit.method.takes_all_rows & (records["moves"] > SLOW_PATH * records["resamplings"])
-    return (records["row"] > 0) & (~records["mixed"] | collapsed | slow)
+    return (records["row"] > 0) & (~records["mixed"] | collapsed(fit, records) | slow)
 
 
 def unsearched(run: Run) -> np.ndarray:

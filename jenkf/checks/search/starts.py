@@ -13,6 +13,7 @@ from jenkf.numerics import statistics
 from jenkf.run import driver
 from jenkf.run.failures import Extinction
 
+_STRETCHES = (1.0, 1.0, 1.0, 2.0)
 # The range of distances from a known mode, in its own widths, at which neighbours are tried.
 _NEIGHBOURHOOD = (2.0, 60.0)
 # A candidate within this many widths of the mode that it was made from would lead straight back.
@@ -32,6 +33,8 @@ def scattered(posterior: Posterior, count: int, choice: int, known: Mixture | No
     """
     rng, dim, size = posterior.rng, posterior.dim, count * choice
     candidates, kind = posterior.draw_prior(size), np.zeros(size, int)
+    # Data that the ensemble has failed on may well lie far out in the prior.
+    candidates = candidates * rng.choice(_STRETCHES, (count, 1)).repeat(choice, axis=0)
     if known is not None:
         kind = np.arange(size) // choice % 3
         base = take(known, rng.integers(len(known.shares), size=size))
@@ -47,7 +50,7 @@ def scattered(posterior: Posterior, count: int, choice: int, known: Mixture | No
         candidates = np.where(((kind > 0) & far)[:, None], made, candidates)
 
     # Every fourth start is taken as it comes: a narrow mode's basin can be low but at its centre.
-    height = posterior.log_density(candidates).reshape(count, choice)
+    height = posterior.heights(candidates).reshape(count, choice)
     height[3::4] = height[3::4] > -np.inf
     return candidates.reshape(count, choice, dim)[np.arange(count), height.argmax(axis=1)]
 

@@ -13,6 +13,13 @@ from jenkf.checks.search.posterior import Posterior, take
 
 PerPeak = Float[np.ndarray, " peaks"]
 
+MISSED_SHARE = 0.01
+"""The least share of the mass that counts as missed."""
+
+# The weighing has power only if the peaks' cores hold this share of the ensemble.
+_LEAST_COVERED = 0.2
+# If Laplace's log mass of one peak is this far above the evidence, a ridge may have been cut short.
+_CUT_SHORT = 0.4
 _DRAWS, _DRAWS_AT_HOME = 64, 256
 # A peak's core holds this share of its Gaussian.
 _CORE = 0.9
@@ -40,6 +47,18 @@ class Weighing(NamedTuple):
     covered: float
 
 
+def vouches(posterior: Posterior, peaks: Peaks, fitting: Peaks, ensemble: Sample) -> bool:
+    """Whether the ensemble holds each peak's mass. `fitting` are the peaks after calibration."""
+    weighing, log_share = (
+        weigh(posterior, fitting, ensemble),
+        peaks.log_mass() - ensemble.log_evidence,
+    )
+    # Laplace's mass sees all of a curved ridge, where a core sees only its middle.
+    missed = (weighing.held == 0) & (log_share > np.log(MISSED_SHARE))
+    cut_short = (posterior.dim > 1) & (log_share > _CUT_SHORT)
+    return weighing.covered > _LEAST_COVERED and not np.any(weighing.differs | missed | cut_short)
+
+
 def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
     """Weigh each peak's core. In it the density is bounded, and so are the importance weights."""
     radius = chdtri(posterior.dim, 1 - _CORE)
@@ -50,7 +69,7 @@ def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
         peak = take(peaks, [index])
         proposal = Mixture.around(peak)
         count = _DRAWS_AT_HOME if index == np.argmax(held) else _DRAWS
-        points = proposal.draw(count, posterior.rng)
+        points, _ = proposal.draw(count, posterior.rng)
         points = points[peak.distance(points)[0] < radius]
         log_weights = posterior.log_density(points) - proposal.log_density(points)
         weights = np.zeros(count)
