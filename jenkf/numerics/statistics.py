@@ -1,5 +1,8 @@
 """Summaries of weighted samples, in NumPy."""
 
+import itertools
+import math
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -9,6 +12,9 @@ Weights = Float[np.ndarray, " particles"]
 Table = Float[np.ndarray, "particles columns"]
 
 _MOST_REGRESSED = 4000
+# A mismatch of 0.2 is a centre that is 0.45 sds off. It must be this many times the variance that
+# the polynomial leaves unexplained.
+_MISPLACED, _WELL_FITTED = 0.2, 2.0
 # A mode has at least this many distinct particles, and this share of the weight.
 _LEAST_IN_A_MODE, _LEAST_MODE_SHARE = 8, 0.01
 # The widest spacing among a thousand even draws is about this many times the mean.
@@ -99,26 +105,41 @@ def tail_index(weights: Weights) -> float:
 
 
 def is_misplaced(position: Table, weights: Weights, log_density: Weights) -> bool:
-    """Whether a nearly quadratic log density is clearly not that of the sample's own Gaussian fit.
+    """Whether a sample's centre or spread is clearly not the one that its own log densities imply.
 
-    It stays silent if the density is far from Gaussian, or the sample too small to tell.
+    Under a density exp(f), the means of grad f and of u grad f' + I are zero (Stein's identity),
+    however skewed it is. Here f is a polynomial fitted to the known values. The test stays silent
+    if that fits poorly, or if the sample is too small to tell.
     """
     used = np.flatnonzero(weights > 0)
     used = used[:: 1 + len(used) // _MOST_REGRESSED]
     position, weights = position[used], weights[used] / weights[used].sum()
-    first, second = np.triu_indices(position.shape[1] + 1)
-    by_chance = len(first) * np.sum(weights**2)
+    dim, ess = position.shape[1], 1 / np.sum(weights**2)
+    by_chance = (dim + 1) * (dim + 2) / 2 / ess
     if by_chance > 1 / 3:
         return False
-    root = np.sqrt(weights)[:, None]
-    centred = position - weights @ position
+    root, centred = np.sqrt(weights)[:, None], position - weights @ position
     whitened = centred @ np.linalg.pinv(np.linalg.qr(root * centred, mode="r"))
-    excess = log_density[used] + np.sum(whitened**2, axis=1) / 2
-    excess = root[:, 0] * (excess - weights @ excess)
-    design = np.column_stack([np.ones(len(used)), whitened])
-    features = root * design[:, first] * design[:, second]
-    explained = np.sum((features @ np.linalg.lstsq(features, excess)[0]) ** 2)
-    return bool(explained > 0.2 + 4 * by_chance and explained > 2 * (excess @ excess - explained))
+
+    degree = next(n for n in (6, 4, 3, 2) if n == 2 or math.comb(dim + n, n) < ess / 10)
+    factors = np.array(list(itertools.combinations_with_replacement(range(dim + 1), degree)))
+    design = np.column_stack([whitened, np.ones(len(used))])[:, factors]
+    values = root[:, 0] * (log_density[used] - weights @ log_density[used])
+    features = root * design.prod(axis=2)
+    coefficients = np.linalg.lstsq(features, values)[0]
+    unexplained = np.sum((values - features @ coefficients) ** 2)
+    gradient = sum(
+        (np.delete(design, slot, axis=2).prod(axis=2) * coefficients) @ np.eye(dim + 1, dim)[own]
+        for slot, own in enumerate(factors.T)
+    )
+    shift = weights @ gradient
+    spread = (whitened.T * weights) @ gradient + np.eye(dim)
+    mismatch = shift @ shift + np.sum((spread + spread.T) ** 2) / 8
+    # Beside a steep wall, a few particles own these means, which are then that much less certain.
+    _, family = np.unique(position[:, 0], return_inverse=True)  # Resampled copies err together.
+    squares = np.sum(np.square(gradient), axis=1) * (1 + np.sum(whitened**2, axis=1) / 2)
+    noise = max(by_chance, np.sum(np.bincount(family, weights * squares**0.5) ** 2))
+    return bool(mismatch > _MISPLACED + 4 * noise and mismatch > _WELL_FITTED * unexplained)
 
 
 def r_hat(
