@@ -91,4 +91,9 @@ def assert_same(first, second):
         np.testing.assert_allclose(second.samples[name], values, rtol=1e-9)
     np.testing.assert_allclose(second.weights, first.weights, rtol=1e-7)
     np.testing.assert_allclose(second.history["log_evidence"], first.history["log_evidence"])
-    assert first.evaluations == second.evaluations
+    assert evaluations_of_steps(first) == evaluations_of_steps(second)
+
+
+def evaluations_of_steps(result):
+    """When a stream is searched depends on how its rows are split. All other cost does not."""
+    return result.evaluations - result.history["search_evaluations"].to_numpy().max(initial=0)

@@ -10,6 +10,7 @@ import pytest
 import jenkf
 from jenkf.cli import files, main
 from jenkf.run import driver
+from tests.problems import evaluations_of_steps
 
 # Model files import this, so that all tests share one problem and its compiled code.
 SHARED = """
@@ -73,7 +74,16 @@ def test_a_second_run_takes_in_only_new_rows(fit, problem):
     fit(ROWS + NEW, "--seed", "3", out="whole")
     resumed, whole = (jenkf.load(f"{out}/result.npz", problem) for out in ("out", "whole"))
     np.testing.assert_allclose(resumed.samples["=rate"], whole.samples["=rate"], rtol=1e-9)
-    assert resumed.evaluations == whole.evaluations
+    assert evaluations_of_steps(resumed) == evaluations_of_steps(whole)
+
+
+def test_a_longer_search_carries_on_from_the_saved_result(fit, problem):
+    costs = []
+    for options in (["--search", "0"], [], ["--search", "2"], []):
+        assert fit(ROWS, *options)[0] == 0
+        costs.append(jenkf.load("out/result.npz", problem).history["search_evaluations"].max())
+    assert 0 == costs[0] == costs[1] < costs[2] == costs[3]
+    assert_refused(fit(ROWS, "--search", "-1"), "--search must be")
 
 
 def test_other_rows_or_settings_are_refused_and_the_result_is_kept(fit):

@@ -85,6 +85,7 @@ def _arguments(settings: dict[str, Any], method: Any = None) -> dict[str, Any]:
         "key": settings["seed"],
         "num_particles": settings["particles"],
         "num_runs": settings["runs"],
+        "search": settings["search"],
         "method": options.METHODS[settings["method"]]() if method is None else method,
     }
 

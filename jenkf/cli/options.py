@@ -15,7 +15,7 @@ METHODS = {
         jenkf.MHSMCS, jenkf.ISSMCS,
     )
 }  # fmt: skip
-DEFAULTS = {"particles": 1000, "seed": 0, "runs": 1, "method": "AdaptiveSMCS"}
+DEFAULTS = {"particles": 1000, "seed": 0, "runs": 1, "method": "AdaptiveSMCS", "search": 1.0}
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 _TABLE: dict[str, dict[str, Any]] = {
@@ -75,6 +75,12 @@ def parser() -> argparse.ArgumentParser:
             metavar="NAME",
             help=f"{', '.join(METHODS)} (default: {DEFAULTS['method']})",
         )
+        sampler.add_argument(
+            "--search",
+            type=float,
+            metavar="EFFORT",
+            help="of the search for missed modes: 0 for none, 10 for a long one (default: 1)",
+        )
         command.add_argument("--traceback", action="store_true", help="show errors in full")
     return root
 
@@ -96,6 +102,7 @@ def with_table_flags(message: str) -> str:
 
 def with_sampler_flags(message: str) -> str:
     """A message of `sample`, with its arguments spelt as options."""
+    message = re.sub(r"`search(?:=([\d.]+))?`", r"--search \1", message)
     return re.sub(r"`num_(particles|runs)`", r"--\1", message)
 
 

@@ -21,6 +21,7 @@ def saved_settings(saved: Fit, given: dict[str, Any]) -> dict[str, Any]:
         "seed": high << 32 | low,
         "runs": len(saved.runs),
         "method": type(saved.method).__name__,
+        "search": given.get("search", saved.search),  # This one may change.
     }
     changed = [f"--{k} {settings[k]}, not {x}" for k, x in given.items() if x != settings[k]]
     if changed:

@@ -54,6 +54,11 @@ def resample(weights: Weights, size: int, rng: np.random.Generator) -> Int[np.nd
     return rng.permutation(alive[np.minimum(np.searchsorted(cumulative, points), len(alive) - 1)])
 
 
+def log_uniform(bounds: tuple[float, float], size: int, rng: np.random.Generator) -> Weights:
+    """Draws whose logarithms are uniform."""
+    return np.exp(rng.uniform(math.log(bounds[0]), math.log(bounds[1]), size))
+
+
 def separate_modes(values: Table, weights: Weights) -> list[Int[np.ndarray, " members"]]:
     """The particles of each mode, the heaviest first. A deep valley in any column parts two."""
     modes, pending = [], [np.flatnonzero(weights > 0)]

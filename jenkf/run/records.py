@@ -29,7 +29,7 @@ FIELDS = _NUMBERS + _VECTORS + _COUNTS + _FLAGS
 _SEARCH_FIELDS = [
     ("row", "i4"), ("evaluations", "f8"), ("failures", "f8"), ("repaired", "?"),
     ("doubted_from", "i4"), ("suspicious", "?"), ("settled", "?"), ("confirmed", "?"),
-    ("near_step_limit", "?"),
+    ("near_step_limit", "?"), ("effort", "f8"),
 ]  # fmt: skip
 
 

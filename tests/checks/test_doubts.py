@@ -5,6 +5,7 @@ import re
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import jenkf
 from jenkf.checks.diagnostics import _unmended
@@ -68,7 +69,7 @@ def test_a_warning_raised_as_an_error_keeps_the_result():
         (
             "Moves hit their cap",
             line_data(sd=0.01, squared=True),
-            {"method": jenkf.AdaptiveSMCS(kalman=False, max_moves=1)},
+            {"method": jenkf.AdaptiveSMCS(kalman=False, max_moves=1), "search": False},
         ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -79,6 +80,33 @@ def test_each_doubt_fires(doubt, data, options):
     assert doubt in repr(result)
     assert doubt in result._repr_html_()
     assert np.isfinite(result.summary()[["mean", "sd"]].to_numpy()).all()
+
+
+def test_trouble_that_the_search_clears_is_no_doubt():
+    method = jenkf.AdaptiveSMCS(kalman=False, max_moves=1)
+    assert not fit(line_data(sd=0.01, squared=True), method).doubts
+
+
+@pytest.mark.parametrize("method", ["AdaptiveSMCS", "TemperedSMCS"])
+def test_many_failures_are_the_share_of_the_prior_however_many_moves_follow(method):
+    # Sharp rows take many passes, in nearly none of which the model fails.
+    text = warned(fit, line_data(a=-2.0, sd=1e-3, fails_above=1.0), method)[1]
+    share = int(re.search(r"Many failures: the model failed for (\d+)%", text)[1])
+    assert share == pytest.approx(100 * stats.norm.sf(1.0, scale=2), abs=2)
+
+
+def test_many_failures_add_up_over_rows():
+    limits = 2 * stats.norm.ppf([0.9, 0.8, 0.7, 0.6])
+    data = jenkf.Observations([[0.0, limit, 0.0] for limit in limits], np.zeros(4), sd=1e3)
+    assert re.search(r"failed for (39|40|41)%", warned(fit, data)[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jenkf.ISSMCS(), jenkf.MHSMCS()], ids=str)
+def test_a_skewed_posterior_is_not_misplaced(method):
+    problem, data, _ = jenkf.examples.bernoulli()
+    for key in range(8):
+        assert "Misplaced" not in warned(jenkf.sample, problem, data, key=key, method=method)[1]
 
 
 def test_heavy_tailed_weights_are_doubted():
@@ -124,9 +152,11 @@ def test_a_misplaced_sample_is_told_from_a_right_one():
         assert not is_misplaced(skewed, weights, np.sum(2 * skewed - np.exp(skewed), axis=1))
 
 
-def test_tempering_through_a_phase_change_warns():
+@pytest.mark.slow
+def test_unsearched_tempering_through_a_phase_change_warns():
     problem, data, _ = jenkf.examples.bernoulli(sd=0.8)
-    _, text = warned(jenkf.sample, problem, data, key=0, method=jenkf.TemperedSMCS(), num_runs=4)
+    options = {"method": jenkf.TemperedSMCS(), "num_runs": 4, "search": False}
+    _, text = warned(jenkf.sample, problem, data, key=0, **options)
     assert "Slow tempering" in text or "Moves hit their cap" in text
 
 

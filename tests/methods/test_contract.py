@@ -11,6 +11,7 @@ import pytest
 import jenkf
 from tests.methods import exact
 from tests.methods.exact import ALL, LINEAR, PARTICLES, PROBLEM, SMC, each
+from tests.problems import evaluations_of_steps
 
 FEW = 100
 
@@ -131,4 +132,4 @@ def test_any_split_gives_the_numbers_of_one_call(method, cuts):
     np.testing.assert_allclose(result.samples["y"], whole.samples["y"], atol=1e-9)
     np.testing.assert_allclose(result.weights, whole.weights, atol=1e-12)
     assert result.log_evidence == pytest.approx(whole.log_evidence, abs=1e-9)
-    assert result.evaluations == whole.evaluations
+    assert evaluations_of_steps(result) == evaluations_of_steps(whole)

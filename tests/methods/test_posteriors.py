@@ -61,7 +61,6 @@ def test_an_initial_proposal_changes_the_start_but_not_the_posterior(kind):
 
 
 @each(SMC[:3])
-@pytest.mark.filterwarnings("ignore:Slow tempering")  # Rightly: this path is far from Gaussian.
 def test_bernoulli_against_quadrature(method):
     problem, data, _ = jenkf.examples.bernoulli()
 

@@ -86,7 +86,7 @@ def climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, 
         if not len(index) or posterior.runs >= limits.runs:
             break
 
-        step = _step(posterior, *take((point, scores, local, radius), index), limits.corrections)
+        step = _step(posterior, limits.corrections, *take((point, scores, local, radius), index))
         radius[index] = step.radius
         moved = index[step.better]
         if len(moved):
@@ -108,11 +108,11 @@ class _Step(NamedTuple):
 
 def _step(
     posterior: Posterior,
+    corrections: int,
     point: Points,
     scores: Scores,
     local: Quadratic,
     radius: PerPoint,
-    corrections: int,
 ) -> _Step:
     """Try one step of each climb, and resize its trust region by how that went."""
     damped = local.precision + _damping(local, radius)[:, None]
@@ -165,4 +165,6 @@ def _damping(local: Quadratic, radius: PerPoint) -> PerPoint:
 def _gain(before: Scores, after: Scores) -> PerPoint:
     """Any likelihood beats none; where both have none, the Gaussian stand-in decides."""
     gain = after.log_density - before.log_density
-    return np.nan_to_num(np.where(np.isnan(gain), after.heights() - before.heights(), gain), nan=-1.0)
+    return np.nan_to_num(
+        np.where(np.isnan(gain), after.heights() - before.heights(), gain), nan=-1.0
+    )

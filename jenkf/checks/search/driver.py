@@ -40,7 +40,7 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
 
 def _searched_if_due(fit: Fit, index: int) -> Run:
     run = fit.runs[index]
-    if not len(schedule.unsearched(run)):
+    if not len(schedule.unsearched(fit, run)):
         return run
     if not schedule.is_due(fit, run):
         overtaken, run = repair.is_overtaken(fit, index)

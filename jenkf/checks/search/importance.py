@@ -67,8 +67,8 @@ def proposal_for(posterior: Posterior, peaks: Peaks, ensemble: Sample | None) ->
     if ensemble is not None:
         whole = Mixture.of_sample(ensemble.points, ensemble.weights)
         seeds = seeds.joined(take(local, slice(count, None)).joined(whole, 0.5), 0.5)
-    curved = ridges.curved_axes(straight, fitting).any(axis=1)
-    mixture, escapes = _adapted(posterior, seeds, curved[:count].any() or curved.mean() > 0.2)
+    curved = ridges.curved_axes(straight, fitting).sum(axis=1) > 0
+    mixture, escapes = _adapted(posterior, seeds, bool(curved[:count].any() or curved.mean() > 0.2))
     wider = mixture._replace(root=_WIDER[1] * mixture.root)
     return Proposal(mixture.joined(wider, _WIDER[0]), escapes < _MOST_ESCAPES)
 

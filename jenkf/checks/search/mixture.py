@@ -40,7 +40,7 @@ class Mixture(NamedTuple):
         mean = weights @ points
         anomalies = np.sqrt(weights)[:, None] * (points - mean)
         root = np.linalg.qr(np.concatenate([anomalies, 1e-12 * np.eye(len(mean))]), mode="r")
-        return cls(np.ones(1), mean[None], root[None])
+        return cls(np.ones(1), mean[None], np.array([root]))
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
         """Both, with `share` of the whole for the other."""

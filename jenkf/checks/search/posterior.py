@@ -180,7 +180,7 @@ class Posterior:
                 outputs, costs = _run(
                     self.target,
                     padded.reshape(blocks, block, -1),
-                    np.int32([len(own), rows]),
+                    np.array([len(own), rows], np.int32),
                     self._window,
                 )
                 costs.block_until_ready()  # Unlike a transfer, this wait lets Ctrl-C through.
@@ -225,9 +225,7 @@ def _run(
         return jax.tree.map(store, kept[0], outputs), kept[1] + costs
 
     memory = jax.eval_shape(target.start, position.reshape(blocks * block, -1))
-    empty = _Outputs(
-        *jnp.zeros((2, blocks * block)),
-        *target.empty_residuals(blocks * block, window),
-        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), memory),
-    )
+    residuals, zeros = target.empty_residuals(blocks * block, window), jnp.zeros(blocks * block)
+    memory = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), memory)
+    empty = _Outputs(zeros, zeros, *residuals, memory)
     return lax.fori_loop(jnp.int32(0), -(-count // block), add_block, (empty, jnp.zeros(3)))

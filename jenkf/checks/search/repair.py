@@ -70,7 +70,7 @@ def _posterior(fit: Fit, index: int) -> Posterior:
 
 
 def _search(posterior: Posterior, run: Run) -> Run:
-    fit, steps = posterior.fit, schedule.unsearched(run)
+    fit, steps = posterior.fit, schedule.unsearched(posterior.fit, run)
     troubled, ensemble = steps[schedule.troubled(fit, steps)], _as_sample(posterior, run)
     given, effort = posterior.points(run.searches.rivals), schedule.effort(fit, run)
     if ensemble is None or schedule.collapsed(fit, steps).any():
@@ -88,6 +88,7 @@ def _search(posterior: Posterior, run: Run) -> Run:
         run = _renewed(posterior, run, verdict.replacement)
     searches = run.searches.adding(
         row=run.state.row,
+        effort=fit.search,
         evaluations=posterior.evaluations,
         failures=posterior.failures,
         repaired=verdict.replacement is not None,
@@ -186,7 +187,7 @@ def _first_in_doubt(posterior: Posterior, run: Run, sample: Sample, troubled: np
     where it explained the rows so far about as well as the ensemble did.
     """
     some = sample.points[statistics.resample(sample.weights, 32, posterior.rng)]
-    steps = schedule.unsearched(run)
+    steps = schedule.unsearched(posterior.fit, run)
     low, high = 0, len(steps) - 1
     while low < high:
         middle = (low + high) // 2

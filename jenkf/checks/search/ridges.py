@@ -7,6 +7,7 @@ import numpy as np
 from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.linearisation import Quadratic, linearise
 from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, take
+from jenkf.numerics import statistics
 
 # An axis is tried this many of its widths out, and shortened while the density falls over this
 # many times as far as a Gaussian's would.
@@ -73,7 +74,7 @@ def leap(posterior: Posterior, points: Points) -> Landings:
     """
     scores, local = _linearised(posterior, points)
     start = Peaks(points, scores.log_density, local.axes, local.precision)
-    length = np.exp(posterior.rng.uniform(*np.log(_LEAP), (len(points), 1)))
+    length = statistics.log_uniform(_LEAP, len(points), posterior.rng)[:, None]
     step = length * posterior.rng.normal(size=points.shape) / np.sqrt(local.precision)
     step *= curved_axes(start, calibrated(posterior, start))
     change = (step[:, None] @ local.slopes).reshape(scores.deviation.shape)

@@ -25,9 +25,10 @@ _FEW_SURVIVORS = 20
 SLOW_PATH = 5.5
 
 
-def searched_rows(run: Run) -> int:
-    """How many rows the last search saw."""
-    return int(run.searches.records["row"].max(initial=0))
+def searched_rows(fit: Fit, run: Run) -> int:
+    """How many rows the last search saw. One of less effort than is now asked for saw none."""
+    past = run.searches.records
+    return int(past["row"][past["effort"] >= fit.search].max(initial=0))
 
 
 def collapsed(fit: Fit, records: np.ndarray) -> np.ndarray:
@@ -41,19 +42,19 @@ def troubled(fit: Fit, records: np.ndarray) -> np.ndarray:
     return (records["row"] > 0) & (~records["mixed"] | collapsed(fit, records) | slow)
 
 
-def unsearched(run: Run) -> np.ndarray:
+def unsearched(fit: Fit, run: Run) -> np.ndarray:
     """The records of the steps since the last search."""
-    return run.records[run.records["row"] > searched_rows(run)]
+    return run.records[run.records["row"] > searched_rows(fit, run)]
 
 
 def is_due(fit: Fit, run: Run) -> bool:
     """Whether the rows since the last search call for another."""
-    steps, past = unsearched(run), run.searches.records
+    steps, past = unsearched(fit, run), run.searches.records
     if not len(steps) or not len(past):
         return bool(len(steps))
     growth = _GROWTH_IN_DOUBT if past["suspicious"][-1] else _GROWTH
     return bool(
-        run.state.row >= growth * searched_rows(run)
+        run.state.row >= growth * searched_rows(fit, run)
         or troubled(fit, steps).any()
         or _forecasts_failed(fit, steps)
     )
@@ -61,8 +62,8 @@ def is_due(fit: Fit, run: Run) -> bool:
 
 def effort(fit: Fit, run: Run) -> Effort:
     """What the next search may spend."""
-    rows, steps = int(run.state.row), unsearched(run)
-    new = 1 - searched_rows(run) / rows
+    rows, steps = int(run.state.row), unsearched(fit, run)
+    new = 1 - searched_rows(fit, run) / rows
     share = fit.search * np.clip(_INSTALMENT * new, _LEAST_INSTALMENT, 1)
     most = _THOROUGH_RUNS if fit.problem.model.runs_in_jax else _THOROUGH_RUNS_OUTSIDE_JAX
     routine = _ROUTINE_SHARE * run.records["evaluations"].sum(dtype=float) / rows

@@ -40,7 +40,7 @@ def scattered(posterior: Posterior, count: int, choice: int, known: Mixture | No
         base = take(known, rng.integers(len(known.shares), size=size))
         redrawn = rng.random((size, dim)).argsort(axis=1) < rng.geometric(0.5, (size, 1))
         mixed = np.where(redrawn, *map(posterior.positions, (candidates, base.centre)))
-        distance = np.exp(rng.uniform(*np.log(_NEIGHBOURHOOD), (count, 1))).repeat(choice, axis=0)
+        distance = statistics.log_uniform(_NEIGHBOURHOOD, count, rng).repeat(choice)[:, None]
         # No axis is stretched past the prior's width.
         stretch = np.minimum(distance, 1 / np.linalg.norm(base.root, axis=2))
         offset = ((stretch * rng.normal(size=(size, dim)))[:, None] @ base.root)[:, 0]
