@@ -12,12 +12,13 @@ from scipy.special import logsumexp
 
 from jenkf import supervision
 from jenkf.arguments import check_flag, check_integer, key_words
-from jenkf.checks import diagnostics, solver
+from jenkf.checks import changes, diagnostics, solver
 from jenkf.data import Observations
 from jenkf.errors import SamplerWarning
 from jenkf.methods import AbstractMethod
 from jenkf.numerics import statistics
 from jenkf.problem import Problem
+from jenkf.problem.problem import revision_of
 from jenkf.results import history, modes, prediction, report
 from jenkf.run.failures import describe_failure
 from jenkf.run.fit import Fit
@@ -36,6 +37,10 @@ class Result:
     """
 
     _fit: Fit
+    _revision: tuple[int, ...] = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_revision", revision_of(self.problem))
 
     @property
     def problem(self) -> Problem:
@@ -179,13 +184,19 @@ class Result:
         Args:
             more: Any number of rows. For an ODE, none may be earlier than those already seen.
             progress: Whether to show a bar, as for `sample`.
+
+        Raises:
+            ValueError: If a value that the model reads has changed, so that the old rows now
+                have another likelihood.
         """
+        self._refuse_if_changed()
         return carry_on(
             self._fit, supervision.joined(self._fit, more), progress, None, quiet_about_past=True
         )
 
     def save(self, path: PathLike) -> None:
         """Write one file for `jenkf.load`. An existing file is replaced whole or not at all."""
+        self._refuse_if_changed()
         archive.save(self._fit, path)
 
     def to_arviz(self, *, key: Any = 0, predictions: bool = True) -> "xarray.DataTree":
@@ -204,6 +215,10 @@ class Result:
 
     def _repr_html_(self) -> str:
         return report.as_html(self, self._fit)
+
+    def _refuse_if_changed(self) -> None:
+        if revision_of(self.problem) != self._revision:
+            changes.refuse_if_changed(self._fit)
 
     def _total(self, field: str) -> int:
         searched = sum(run.searches.records[field].sum() for run in self._fit.runs)

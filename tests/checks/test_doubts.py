@@ -2,6 +2,7 @@
 
 import re
 
+import diffrax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -115,7 +116,8 @@ def test_heavy_tailed_weights_are_doubted():
 
 
 def test_the_step_limit_suggests_an_implicit_solver():
-    model = jenkf.ODE(lambda t, y, p: -(p["rate"] ** -4) * y, 1.0, max_steps=40)
+    field = lambda t, y, p: -(p["rate"] ** -4) * y  # noqa: E731
+    model = jenkf.ODE(field, 1.0, solver=diffrax.Tsit5(), max_steps=40)
     problem = jenkf.Problem(DECAY.prior, model, jenkf.Gaussian(1.0))
     text = warned(fit, decay_data()[:2], "ISSMCS", problem=problem)[1]
     assert re.search("Step limit.*Kvaerno5", text)

@@ -1,0 +1,33 @@
+"""Refusing to mix particles with a model that has changed since they were fitted."""
+
+import numpy as np
+
+from jenkf.checks.search.posterior import Posterior
+from jenkf.run.fit import Fit
+
+_PARTICLES = 8
+# In log density: more than an ODE solver's error, and less than would shift a posterior.
+_TOLERANCE = 0.05
+
+
+def refuse_if_changed(fit: Fit) -> None:
+    """Run a few particles again, for a model that reads something that has been changed."""
+    run = fit.runs[0]
+    if not run.state.row:
+        return
+    # Where the weights are approximate, the particles' densities are not kept up to date.
+    if run.records["exact"][-1]:
+        alive = np.flatnonzero(fit.weights[0] > 0)
+        chosen = alive[np.linspace(0, len(alive) - 1, _PARTICLES).astype(int)]
+        particles = run.state.particles
+        found, _ = Posterior(fit, np.random.default_rng(0)).particles(particles.position[chosen])
+        kept = particles.log_density[chosen]
+        rounding = 100 * np.finfo(fit.dtype).eps
+        if np.mean(np.isclose(found, kept, rounding, _TOLERANCE)) > 0.7:
+            return
+    elif not fit.problem.model.runs_in_jax:
+        return  # A simulator's own bookkeeping counts as a change, and cannot be told from one.
+    raise ValueError(
+        "The model or noise has changed since this result was fitted: a global, an attribute or "
+        "an array that it reads has another value. Restore that value, or `sample` anew."
+    )
