@@ -88,6 +88,7 @@ def settings(fit: Fit) -> dict[str, Any] | None:
         "atol": own.atol or None,
         "depth": None if own.atol else own.depth,
         "onset": None if own.atol else own.onset,
+        "beside": None if own.atol else own.beside,
         "max_step": own.max_step if own.max_step < math.inf else None,
         "max_steps": own.max_steps,
         "error": audit.error if audit.rows == fit.runs[0].state.row else None,
@@ -114,11 +115,12 @@ def describe(fit: Fit) -> str | None:
 def _check(fit: Fit, before: Fit, may_correct: bool) -> tuple[Audit, Settings | None]:
     """The audit of a fit that has come from `before`, and stricter settings if it needs them."""
     audit, rows = fit.audit, int(fit.runs[0].state.row)
-    if not rows or (rows == audit.rows and _stands_still(fit, before)):
+    unmoved = audit.rows == before.runs[0].state.row and _stands_still(fit, before)
+    if not rows or (unmoved and rows == audit.rows):
         return audit, None
     targets, model = _targets(fit), cast(ODE, fit.model)
     kept: Probes | None = audit.probes
-    if kept and kept.trial.model.settings == model.settings and _stands_still(fit, before):
+    if kept and unmoved and kept.trial.model.settings == model.settings:
         kept = probes.extended(targets, kept, audit.rows)
         if kept.trial.error <= 1 or audit.first_doubted is not None:
             return audit._replace(rows=rows, error=kept.trial.error * ALLOWED, probes=kept), None

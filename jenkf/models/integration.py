@@ -17,9 +17,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jenkf.models.base import Index, Parameters, Values, Visitor
-from jenkf.models.runge_kutta import Progress, RungeKutta, Span, Trajectories
-from jenkf.models.stages import Field, Slopes
-from jenkf.models.tolerances import Tolerances
+from jenkf.models.progress import Progress, Span, Trajectories
+from jenkf.models.runge_kutta import RungeKutta
+from jenkf.models.stages import Field
+from jenkf.models.tolerances import States, Tolerances
 from jenkf.numerics.weights import Scalar
 
 _MOST_ROWS_IN_A_STEP = 8
@@ -28,12 +29,21 @@ EXPLICIT, IMPLICIT = diffrax.Tsit5(), diffrax.Kvaerno5()
 """The solvers that serve when the user names none."""
 
 
+class Origin(NamedTuple):
+    """Where a solve sets out: the time, the next row to visit, and what has been gathered."""
+
+    now: Scalar
+    row: Index
+    at: Trajectories
+    gathered: Any
+
+
 class Leg(NamedTuple):
     """The solution at `now`, and the next row to visit."""
 
     now: Scalar
     row: Index
-    at: Trajectories
+    progress: Progress
     gathered: Any
 
 
@@ -86,26 +96,28 @@ class Integrator(NamedTuple):
         field: Field,
         tolerances: Tolerances,
         parameters: Parameters,
-        leg: Leg,
+        origin: Origin,
         times: Float[Array, " capacity"],
         stop: Index,
         visit: Visitor,
-    ) -> Leg:
-        """Visit the states, particles last, at each row before `stop`."""
+    ) -> tuple[Trajectories, Any]:
+        """Visit the states, particles last, at each row before `stop`. Gives what was gathered."""
+        now, row, at, gathered = origin
         tolerances = tolerances._replace(patience=1) if self.stiff else tolerances
-        tolerances = tolerances.in_precision(leg.at.y.dtype)
+        tolerances = tolerances.in_precision(at.y.dtype)
         solvers: list[Any] = [self.solver] * self.is_batched + [IMPLICIT] * self.stiff
         methods = [RungeKutta(solver, tolerances) for solver in solvers]
         interpolates = isinstance(self.solver, diffrax.AbstractERK) and (
-            self.leaps or not _reads_time(field, parameters, leg)
+            self.leaps or not _reads_time(field, parameters, now, at.y)
         )
 
-        def advance(loop: tuple[Leg, Slopes]) -> tuple[Leg, Slopes]:
-            leg, slopes = loop
-            shortest = _common_step(leg.at, tolerances) if interpolates else 0.0
+        def advance(leg: Leg) -> Leg:
+            shortest = _common_step(leg.progress.at, tolerances) if interpolates else 0.0
             end, last = self._plan(leg, shortest, times, stop)
             span = _span(field, leg.now, end, (end > times[leg.row]) & interpolates)
-            progress = Progress.begin(leg.at, span.length, slopes)
+            progress = leg.progress.entering(span)
+            if self.stiff:
+                progress = progress._replace(at=_all_stiff_if_any(progress.at))
             for method in methods:
                 progress = method.integrate(span, parameters, progress)
             if not methods:
@@ -130,11 +142,11 @@ class Integrator(NamedTuple):
             last = jnp.where(refused, leg.row, last)
             gathered = lax.fori_loop(leg.row, last, visit_row, leg.gathered)
             now = jnp.where(refused, leg.now, end)
-            return Leg(now, last, at, gathered), progress.slopes
+            return Leg(now, last, progress._replace(at=at), gathered)
 
-        stages = methods[0].num_stages if methods else 0
-        slopes = jnp.zeros((stages, *leg.at.y.shape), leg.at.y.dtype)
-        return lax.while_loop(lambda loop: loop[0].row < stop, advance, (leg, slopes))[0]
+        progress = Progress.resting(at, tolerances, methods[0].num_stages if methods else 0)
+        leg = lax.while_loop(lambda leg: leg.row < stop, advance, Leg(now, row, progress, gathered))
+        return leg.progress.at, leg.gathered
 
     def _plan(
         self, leg: Leg, step: Scalar | float, times: Float[Array, " capacity"], stop: Index
@@ -184,7 +196,7 @@ class Integrator(NamedTuple):
         # diffrax wants one floor for the whole span, and knows nothing of rounding or of inputs
         # that set in. So sizes are taken at the span's start, and are 1 where there are none.
         size = jnp.where(jnp.any(at.peak > 0, axis=0, keepdims=True), jnp.abs(at.y), 1.0)
-        floor = tolerances._replace(depth=tolerances.onset).floor(size, jnp.zeros_like(size))
+        floor = tolerances._replace(depth=tolerances.onset).floor(size).least
         y, elapsed = parameters.map(
             solve, at.y, lax.stop_gradient(floor), span.length - progress.elapsed, axis=-1
         )
@@ -203,15 +215,20 @@ def _span(field: Field, start: Scalar, end: Scalar, together: Array) -> Span:
     return Span(local_field, end - start, clock, together)
 
 
+def _all_stiff_if_any(at: Trajectories) -> Trajectories:
+    """An implicit step costs the same for a whole block as for one particle in it."""
+    return at._replace(stiff=at.stiff | jnp.any(at.stiff & ~jnp.isnan(at.y[0])))
+
+
 def _common_step(at: Trajectories, tolerances: Tolerances) -> Scalar:
     """The longest explicit step that all living particles are ready to try."""
     steps = jnp.where(jnp.isnan(at.y[0]), jnp.inf, jnp.where(at.stiff, 0.0, at.step))
     return jnp.minimum(jnp.min(steps), tolerances.max_step)
 
 
-def _reads_time(field: Field, parameters: Parameters, leg: Leg) -> bool:
+def _reads_time(field: Field, parameters: Parameters, now: Scalar, y: States) -> bool:
     def slopes(t: Scalar) -> Array:
-        return parameters.map(lambda p, y: field(p, t, y), leg.at.y, axis=-1)
+        return parameters.map(lambda p, y: field(p, t, y), y, axis=-1)
 
-    jaxpr = jax.make_jaxpr(slopes)(leg.now).jaxpr
+    jaxpr = jax.make_jaxpr(slopes)(now).jaxpr
     return any(x is jaxpr.invars[0] for equation in jaxpr.eqns for x in equation.invars)

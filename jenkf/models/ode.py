@@ -26,9 +26,9 @@ from jenkf.models.base import (
     Visitor,
     user_function,
 )
-from jenkf.models.integration import Integrator, Leg
+from jenkf.models.integration import Integrator, Origin
 from jenkf.models.linear import MOST_UNROLLED_COMPONENTS
-from jenkf.models.runge_kutta import Trajectories
+from jenkf.models.progress import Trajectories
 from jenkf.models.tolerances import Tolerances
 
 StateFunction = Callable[[Time, Any, Values], Any]
@@ -113,11 +113,18 @@ class ODE(AbstractModel):
         if rtol is not None:
             given["rtol"] = check_number("rtol", rtol, at_least=0)
         if atol is not None:
-            given |= {"atol": check_number("atol", atol, above=0), "depth": 0.0, "onset": 0.0}
+            given |= {
+                "atol": check_number("atol", atol, above=0),
+                "depth": 0.0,
+                "onset": 0.0,
+                "beside": 0.0,
+            }
         if max_steps is not None:
             given["max_steps"] = check_integer("max_steps", max_steps, at_least=1)
         self.tolerances = Tolerances(**given)
         self.integrator = Integrator.checked(solver, jumps, self.tolerances.max_steps)
+        if self.integrator.is_implicit:
+            self.tolerances = self.tolerances.for_implicit_steps()
         self.given = frozenset(given) | frozenset(() if solver is None else ("solver",))
 
     @property
@@ -143,7 +150,7 @@ class ODE(AbstractModel):
 
     def turned_stiff(self) -> "ODE":
         """The same, with the implicit solver for the particles that need it."""
-        return self.using(self.settings._replace(stiff=True))
+        return self.using(Settings(self.tolerances.for_implicit_steps(), stiff=True))
 
     def y0(self, p: Values) -> PyTree[Array]:
         """The state at `t0`."""
@@ -183,13 +190,19 @@ class ODE(AbstractModel):
         start, stop = rows
         now = jnp.where(start == 0, self.t0, schedule.times[start - 1])
         at = jax.tree.map(jnp.transpose, memory)
-        leg = Leg(now, start, at, gathered)
-        leg = self.integrator.solve(
-            self._flat_field, self.tolerances, parameters, leg, schedule.times, stop, visit_states
+        origin = Origin(now, start, at, gathered)
+        at, gathered = self.integrator.solve(
+            self._flat_field,
+            self.tolerances,
+            parameters,
+            origin,
+            schedule.times,
+            stop,
+            visit_states,
         )
-        memory = jax.tree.map(jnp.transpose, leg.at)
+        memory = jax.tree.map(jnp.transpose, at)
         evaluations = jnp.full(parameters.size, stop - start)
-        return leg.gathered, Outcome(memory, evaluations, memory.out_of_steps)
+        return gathered, Outcome(memory, evaluations, memory.out_of_steps)
 
     def blocks(self, memory: Trajectories) -> Blocks:
         states, implicit = memory.y.shape[1], self.integrator.is_implicit

@@ -14,86 +14,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jenkf.models import inspection
 from jenkf.models.base import Parameters
-from jenkf.models.stages import Field, Mask, Slopes, Step
+from jenkf.models.progress import Findings, Progress, Span
+from jenkf.models.stages import Mask, Step
 from jenkf.models.tolerances import PerParticle, States, Tolerances
-from jenkf.numerics.control import when
+from jenkf.numerics.control import choose, when
 from jenkf.numerics.gaussian import sum_rows
 from jenkf.numerics.weights import Scalar
+
+Count = Int[Array, ""]
 
 _STRAGGLERS = 8
 # Gathering the stragglers costs about as much as a few steps, so short tails are not worth it.
 _STEPS_BEFORE_GATHERING = 16
 # The share of a step by which steps are stretched if that saves one.
 _STRETCH = 0.1
-# One step in this many is inspected for what keeps it short: rounding errors, or stiffness.
-_INSPECTION = 8
-# A particle is stiff once this many inspections in a row have found it so.
-_STIFF_INSPECTIONS = 3
-# A slope that grows by this factor within a step has been switched on.
-_SWITCHED_ON = 1e3
 
 
-class Trajectories(NamedTuple):
-    """What each particle carries from row to row. In the solver, particles lie on the last axis.
-
-    Attributes:
-        y: The flat state; NaN for a particle that has failed.
-        step: The length of the next step to try; 0 before the first.
-        peak: The largest size of each component so far; 0 until a step has resolved it.
-        stiff: Whether the explicit solver has given the particle up.
-        out_of_steps: Whether it has failed for want of steps.
-    """
-
-    y: States
-    step: PerParticle
-    peak: States
-    stiff: Mask
-    out_of_steps: Mask
-
-
-class Span(NamedTuple):
-    """A stretch of time to be crossed, in which the field is smooth as far as is known.
-
-    Attributes:
-        field: `field(p, elapsed, y)` sees the time since the start.
-        length: How long it is.
-        clock: The size of the times at its ends.
-        together: If so, one step is tried, and taken by all particles or by none, so that it can
-            be interpolated.
-    """
-
-    field: Field
-    length: Scalar
-    clock: Scalar
-    together: Bool[Array, ""]
-
-
-class Progress(NamedTuple):
-    """How far each particle has come through a span.
-
-    Attributes:
-        at: Where it stands.
-        elapsed: The time since the start. For a particle that has failed, the span's length.
-        rounding: The rounding error in each component of the field, or 0 before it is measured.
-        strain: How many inspections in a row have found it stiff.
-        accepted: Whether the last step that was tried was taken.
-        slopes: Those of that step.
-    """
-
-    at: Trajectories
-    elapsed: PerParticle
-    rounding: States
-    strain: Int[Array, " particles"]
-    accepted: Mask
-    slopes: Slopes
-
-    @classmethod
-    def begin(cls, at: Trajectories, length: Scalar, slopes: Slopes) -> "Progress":
-        """Before any step. `slopes` is only room to work in."""
-        at = at._replace(step=jnp.where(at.step > 0, at.step, length))
-        elapsed, none = jnp.where(jnp.isnan(at.y[0]), length, 0.0), jnp.zeros_like(at.stiff)
-        return cls(at, elapsed, jnp.zeros_like(at.y), none.astype(jnp.int32), none, slopes)
+class _Stepping(NamedTuple):
+    progress: Progress
+    taken: Count
+    goes_on: Bool[Array, ""]
 
 
 class RungeKutta(NamedTuple):
@@ -122,32 +64,27 @@ class RungeKutta(NamedTuple):
         limit = self.tolerances.max_steps + span.length / self.tolerances.max_step
         limit = jnp.where(span.together, int(self.is_explicit), limit)
 
-        def run(
-            parameters: Parameters, progress: Progress, first: Int[Array, ""], leave: int
-        ) -> tuple[Progress, Int[Array, ""]]:
-            def unfinished(loop: tuple[Progress, Array]) -> Array:
-                progress, taken = loop
-                active = jnp.sum(self._active(span, progress), dtype=jnp.int32)
-                few = jnp.where(taken < _STEPS_BEFORE_GATHERING, 0, leave)
-                return (active > few) & (taken < limit)
+        def run(parameters: Parameters, progress: Progress, taken: Count, leave: int) -> _Stepping:
+            burst = partial(self._burst, span, parameters, limit, leave)
+            return lax.while_loop(
+                lambda s: s.goes_on, burst, _Stepping(progress, taken, jnp.array(True))
+            )
 
-            def step(loop: tuple[Progress, Array]) -> tuple[Progress, Array]:
-                return self._step(span, parameters, *loop), loop[1] + 1
-
-            return lax.while_loop(unfinished, step, (progress, first))
-
-        if parameters.size < 8 * _STRAGGLERS:
-            return run(parameters, progress, jnp.int32(0), 0)[0]
-        progress, taken = run(parameters, progress, jnp.int32(0), _STRAGGLERS)
-        active = self._active(span, progress)
+        leave = 0 if parameters.size < 8 * _STRAGGLERS else _STRAGGLERS
+        progress, taken, _ = run(parameters, progress, jnp.int32(0), leave)
+        if not leave:
+            return progress
 
         def finish_stragglers(progress: Progress) -> Progress:
-            _, slow = lax.top_k(active.astype(jnp.float32), _STRAGGLERS)
+            _, slow = lax.top_k(self._active(span, progress).astype(jnp.float32), _STRAGGLERS)
             few = parameters._replace(free=jax.tree.map(lambda x: x[slow], parameters.free))
-            done, _ = run(few, jax.tree.map(lambda x: x[..., slow], progress), taken, 0)
-            return jax.tree.map(lambda x, new: x.at[..., slow].set(new), progress, done)
+            own = jax.tree.map(lambda x: x[..., slow] if x.ndim else x, progress)
+            done = run(few, own, taken, 0).progress
+            put = lambda x, new: x.at[..., slow].set(new) if x.ndim else x | new  # noqa: E731
+            return jax.tree.map(put, progress, done)
 
-        return when(jnp.any(active) & (taken < limit), finish_stragglers, progress)
+        needed = jnp.any(self._active(span, progress)) & (taken < limit)
+        return when(needed, finish_stragglers, progress)
 
     def interpolate(self, progress: Progress, span: Scalar, fraction: Scalar) -> States:
         """The states at a fraction of a step that all particles have just taken together."""
@@ -158,68 +95,88 @@ class RungeKutta(NamedTuple):
         weights = span * (interpolant.evaluate(fraction) - final)
         return progress.at.y + sum(weights[i] * progress.slopes[i] for i in range(self.num_stages))
 
+    def _goal(self, span: Span, progress: Progress) -> PerParticle:
+        """How far this method is to take each particle."""
+        return jnp.where(progress.at.stiff & self.is_explicit, 0.0, span.length)
+
     def _active(self, span: Span, progress: Progress) -> Mask:
-        unfinished = progress.elapsed < span.length
-        return unfinished & ~progress.at.stiff if self.is_explicit else unfinished
+        return progress.elapsed < self._goal(span, progress)
+
+    def _burst(
+        self, span: Span, parameters: Parameters, limit: Scalar, leave: int, stepping: _Stepping
+    ) -> _Stepping:
+        """The steps up to the next inspection; or just one, while a component lacks a peak.
+
+        Most spans end within their first burst, so that does nothing else.
+        """
+        progress, taken, _ = stepping
+        goal, between = self._goal(span, progress), inspection.STEPS_BETWEEN
+        stop = jnp.where(progress.floor.provisional, taken + 1, (taken | (between - 1)) + 1)
+
+        def step(loop: tuple[Progress, Count]) -> tuple[Progress, Count]:
+            return self._step(span, parameters, loop[0], goal, loop[1] >= between), loop[1] + 1
+
+        progress, taken = lax.while_loop(
+            lambda loop: (loop[1] < stop) & (loop[1] < limit) & jnp.any(loop[0].elapsed < goal),
+            step,
+            (progress, taken),
+        )
+
+        def inspect(progress: Progress) -> Progress:
+            # Earlier findings are from another span, where they need not hold.
+            findings = choose(taken > between, progress.findings, Findings.none(progress.at.y))
+            progress, active = progress._replace(findings=findings), progress.elapsed < goal
+            return inspection.inspected(
+                self.tableau, self.tolerances, span, parameters, progress, active
+            )
+
+        def pause(stepping: _Stepping) -> _Stepping:
+            progress = inspection.rescaled(self.tableau, self.tolerances, stepping.progress)
+            progress = when(taken % between == 0, inspect, progress)
+            active = jnp.sum(self._active(span, progress), dtype=jnp.int32)
+            few = jnp.where(taken < _STEPS_BEFORE_GATHERING, 0, leave)
+            return _Stepping(progress, taken, (active > few) & (taken < limit))
+
+        return when(taken == stop, pause, _Stepping(progress, taken, jnp.array(False)))
 
     def _step(
-        self, span: Span, parameters: Parameters, progress: Progress, taken: Int[Array, ""]
+        self,
+        span: Span,
+        parameters: Parameters,
+        progress: Progress,
+        goal: PerParticle,
+        inspected: Bool[Array, ""],
     ) -> Progress:
-        """Try one step, after `taken` others, and choose the length of the next."""
-        at, elapsed = progress.at, progress.elapsed
-        y, proposed, peak = at.y, at.step, at.peak
-        rtol, active = self.tolerances.rtol, self._active(span, progress)
+        """Try one step, and choose the length of the next."""
+        y, proposed, elapsed = progress.at.y, progress.at.step, progress.elapsed
+        rtol, active = self.tolerances.rtol, elapsed < goal
         remaining, longest = span.length - elapsed, jnp.minimum(proposed, self.tolerances.max_step)
         # Equal steps to the end of the span are refused less often than long ones and a stub.
-        count = jnp.where(span.together, 1.0, jnp.ceil(remaining / longest - _STRETCH))
-        size = remaining / jnp.maximum(count, 1.0)
+        count = jnp.maximum(jnp.ceil(remaining / longest - _STRETCH), 1.0)
+        size = jnp.where(span.together, remaining, remaining / count)
         step = Step(self.tableau, span.field, parameters, elapsed, y, size)
-        floor = self.tolerances.floor(peak, size[None, :] * progress.rounding)
-        slopes, solved = self._slopes(step, progress, taken, floor, active)
+        floor = progress.least_error(size, inspected)
+        if self.is_explicit:
+            slopes, solved = step.explicit(progress.slopes), jnp.ones_like(active)
+        else:
+            slopes, solved = step.implicit(progress.slopes, rtol, floor, active)
 
         y_new = step.combine(y, self.tableau.b_sol, slopes)
-        magnitude = jnp.maximum(jnp.abs(y), jnp.abs(y_new))
-        instant = jnp.finfo(y.dtype).eps * (elapsed + 1e-6 * span.length)
-        allowed = floor + rtol * magnitude + 4 * instant[None, :] * _slope_at_zero(y, slopes)
+        allowed = floor + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y_new))
         # Adding 0 * y_new makes an overflow count as an error.
-        estimate = step.combine(0 * y_new, self.tableau.b_error, slopes)
-        error = lax.stop_gradient(sum_rows((estimate / allowed) ** 2) / len(y))
+        scaled = step.combine(0 * y_new, self.tableau.b_error, slopes) / allowed
+        error = lax.stop_gradient(sum_rows(scaled**2) / len(y))
         error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf)
 
         accurate = error <= 1
-        resized = self._resized(size, proposed, error)
-        stuck = active & ~accurate & (resized < instant)
         accept = active & accurate & (~span.together | jnp.all(accurate | ~active))
-        resolved = accept[None, :] & ((peak > 0) | (jnp.abs(estimate) <= rtol * magnitude))
-        at = at._replace(
-            y=jnp.where(stuck[None, :], jnp.nan, jnp.where(accept[None, :], y_new, y)),
-            step=jnp.where(active, resized, proposed),
-            peak=lax.stop_gradient(jnp.where(resolved, jnp.maximum(peak, magnitude), peak)),
+        stride = jnp.where(accept, size, 0.0)
+        at = progress.at._replace(
+            y=jnp.where(stride[None, :] > 0, y_new, y),
+            step=jnp.where(active, self._resized(size, proposed, error), proposed),
         )
-        done = stuck | accept & (count <= 1)
-        elapsed = jnp.where(done, span.length, jnp.where(accept, elapsed + size, elapsed))
-        progress = progress._replace(at=at, elapsed=elapsed, accepted=accept, slopes=slopes)
-        due = taken % _INSPECTION == _INSPECTION - 1
-        inspect = partial(self._inspect, span, step, slopes, allowed, active)
-        # Only what an inspection changes goes through the branch, which copies it.
-        found = (progress.rounding, progress.strain)
-        rounding, strain = lax.cond(due, inspect, lambda *same: same, *found)
-        at = at._replace(stiff=at.stiff | self._gives_up(span, progress, strain))
-        return progress._replace(at=at, rounding=rounding, strain=strain)
-
-    def _slopes(
-        self, step: Step, progress: Progress, taken: Int[Array, ""], floor: States, active: Mask
-    ) -> tuple[Slopes, Mask]:
-        """The step's slopes, and the particles for which they could be found."""
-        slopes = progress.slopes
-        if not self.is_explicit:
-            return step.implicit(slopes, self.tolerances.rtol, floor, active)
-        first = jnp.int32(0)
-        if self.tableau.fsal:  # The last slope of a step is the first of the next.
-            known = jnp.where(progress.accepted[None, :], slopes[-1], slopes[0])
-            slopes = lax.dynamic_update_index_in_dim(slopes, known, 0, 0)
-            first = jnp.minimum(taken, 1)
-        return step.explicit(slopes, first), jnp.ones_like(active)
+        elapsed = jnp.where(stride == remaining, span.length, elapsed + stride)
+        return progress._replace(at=at, elapsed=elapsed, stride=stride, slopes=slopes)
 
     def _resized(self, size: PerParticle, proposed: PerParticle, error: PerParticle) -> PerParticle:
         exponent = -0.5 / cast(int, self.solver.error_order(None))
@@ -228,45 +185,3 @@ class RungeKutta(NamedTuple):
         # A step cut short by the end of the span says little about the next one.
         cut_short = (error <= 1) & (size < proposed / 2)
         return jnp.where(cut_short, jnp.maximum(resized, proposed), resized)
-
-    @property
-    def _tells_stiffness(self) -> bool:
-        return self.is_explicit and list(self.tableau.c[-2:]) == [1, 1]
-
-    def _inspect(
-        self,
-        span: Span,
-        step: Step,
-        slopes: Slopes,
-        allowed: States,
-        active: Mask,
-        rounding: States,
-        strain: Int[Array, " particles"],
-    ) -> tuple[States, Int[Array, " particles"]]:
-        """Update `rounding` and `strain` from the step just tried."""
-        # Two roundings can agree by chance, so an earlier finding fades only gradually.
-        rounding = jnp.maximum(step.rounding(slopes[0], span.clock), rounding / 16)
-        if self._tells_stiffness:
-            # A step that follows the fastest mode accurately is well below its time scale.
-            strain = jnp.where(active & (step.stiffness(slopes, allowed) > 1), strain + 1, 0)
-        return lax.stop_gradient(rounding), strain
-
-    def _gives_up(self, span: Span, progress: Progress, strain: Int[Array, " particles"]) -> Mask:
-        """The stiff particles that have too far to go for an explicit solver."""
-        patience, most = self.tolerances.patience, self.tolerances.max_steps
-        # An implicit solver's work on a span, counted in explicit steps.
-        work = 50 + len(progress.at.y) ** 2 / 4
-        steps = jnp.where(patience < jnp.inf, jnp.minimum(patience * work, most / 2), jnp.inf)
-        far = span.length - progress.elapsed > steps * progress.at.step
-        return (strain >= _STIFF_INSPECTIONS) & progress.accepted & far
-
-
-def _slope_at_zero(y: States, slopes: Slopes) -> States:
-    """The slope of each component that may be leaving zero or reaching it, and else 0.
-
-    Where an input sets in or a store runs dry, no step is short enough for relative accuracy. It
-    must do to find that moment as closely as time can be told.
-    """
-    first, last = jnp.abs(slopes[0]), jnp.abs(slopes[-1])
-    falling = (slopes[0] < 0) != (y < 0)
-    return jnp.where(last > _SWITCHED_ON * first, last, jnp.where(falling, first, 0.0))

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jenkf.models.base import Parameters, Values
 from jenkf.models.linear import MOST_UNROLLED_COMPONENTS, Matrices, factorise
 from jenkf.models.tolerances import PerParticle, States
+from jenkf.numerics.control import when
 from jenkf.numerics.gaussian import sum_rows
 from jenkf.numerics.weights import Scalar
 
@@ -57,13 +58,13 @@ class Step(NamedTuple):
         terms = [float(weight) * slopes[i] for i, weight in enumerate(weights) if weight]
         return start + self.size[None, :] * sum(terms[1:], terms[0]) if terms else start
 
-    def explicit(self, slopes: Slopes, first: Int[Array, ""]) -> Slopes:
-        """The slopes of an explicit method from stage `first` on, written over the given ones."""
+    def explicit(self, slopes: Slopes) -> Slopes:
+        """The slopes of an explicit method, written over the given ones."""
 
         def stage(index: Int[Array, ""], slopes: Slopes) -> Slopes:
-            return self._store(slopes, index, self._time(index), self._known(index, slopes))
+            return self.store(slopes, index, self._time(index), self._known(index, slopes))
 
-        return lax.fori_loop(first, jnp.int32(self.tableau.num_stages), stage, slopes)
+        return lax.fori_loop(jnp.int32(0), self.tableau.num_stages, stage, slopes)
 
     def implicit(
         self, slopes: Slopes, rtol: Scalar, floor: States, active: Mask
@@ -77,23 +78,27 @@ class Step(NamedTuple):
         diagonal = float(self.tableau.a_diagonal[-1]) * self.size
         identity = jnp.eye(len(self.y), dtype=bool)[:, :, None]
         matrices = identity - diagonal[None, None, :] * self._jacobian()
-        allowed = floor + rtol * jnp.abs(self.y)
+        slopes = self.store(slopes, jnp.int32(0), self.t, self.y)
+        # Where all is zero and no floor is known, the field at the step's end gives a size.
+        blank = jnp.all(self.y == 0, axis=0, keepdims=True)
+        ahead = lambda room: self.store(room, jnp.int32(1), self.t + self.size, self.y)  # noqa: E731
+        slopes = when(jnp.any(blank), ahead, slopes)
+        reach = self.size * jnp.max(jnp.maximum(jnp.abs(slopes[0]), jnp.abs(slopes[1])), axis=0)
+        allowed = floor + rtol * jnp.where(blank, reach[None, :], jnp.abs(self.y))
+        scale = diagonal[None, :] / allowed
         solve = factorise(matrices, allowed)
         negligible = jnp.maximum(_NEGLIGIBLE, 4 * jnp.finfo(self.y.dtype).eps / rtol)
 
         def correct(t: PerParticle, known: States, newton: _Newton) -> _Newton:
             turns, slope, last, busy, converged, scratch = newton
-            scratch = self._store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
+            scratch = self.store(scratch, jnp.int32(0), t, known + diagonal[None, :] * slope)
             change = solve(scratch[0] - slope)
-            # A component that starts at 0 is only given a size by the stage itself.
-            reached = rtol * jnp.abs(known + diagonal[None, :] * (slope + change))
-            scaled = diagonal[None, :] * change / jnp.maximum(allowed, reached)
-            norm = sum_rows(scaled**2) / len(change)
+            norm = sum_rows((scale * change) ** 2) / len(change)
             # A Jacobian that has become far too stiff gives corrections that are small but steady.
             shrinks = (turns > 0) & (norm < last / 4)
             converged |= busy & (shrinks & (norm <= _NEWTON_TOLERANCE**2) | (norm <= negligible**2))
             slope = jnp.where(busy[None, :], slope + change, slope)
-            busy &= ~converged & ((norm < last) | (turns < 2))
+            busy &= ~converged & (norm < last)
             return _Newton(turns + 1, slope, norm, busy, converged, scratch)
 
         def stage(index: Int[Array, ""], loop: tuple[Slopes, Mask]) -> tuple[Slopes, Mask]:
@@ -109,31 +114,7 @@ class Step(NamedTuple):
             )
             return lax.dynamic_update_index_in_dim(slopes, newton.slope, index, 0), newton.converged
 
-        slopes = self._store(slopes, jnp.int32(0), self.t, self.y)
         return lax.fori_loop(jnp.int32(1), jnp.int32(len(slopes)), stage, (slopes, active))
-
-    def rounding(self, slope: States, clock: Scalar) -> States:
-        """How far the field moves from its `slope` at the start if its arguments are rounded anew.
-
-        `clock` is the size of the time that the field sees.
-        """
-        nudge = 4 * jnp.finfo(self.y.dtype).eps
-        # No two components move alike, so their difference moves too.
-        pattern = np.cos(2.4 * np.arange(len(self.y))) + (-2.0) ** (np.arange(len(self.y)) % 2)
-        y = self.y * (1 + nudge * jnp.asarray(pattern, self.y.dtype)[:, None])
-        moved = self._store(slope[None], jnp.int32(0), self.t + nudge * clock, y)[0] - slope
-        return jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0.0)
-
-    def stiffness(self, slopes: Slopes, allowed: States) -> PerParticle:
-        """The step's length times the field's fastest rate, squared.
-
-        The last two stages must be at the same time. Their states differ mostly in the fastest
-        mode, so their slopes tell its rate (Hairer and Wanner, Solving ODEs II, section IV.2).
-        """
-        before, last = self.tableau.a_lower[-2:]
-        apart = self.combine(jnp.zeros_like(self.y), last - np.append(before, 0), slopes)
-        change = self.size[None, :] * (slopes[-1] - slopes[-2])
-        return sum_rows((change / allowed) ** 2) / sum_rows((apart / allowed) ** 2)
 
     def _time(self, index: Int[Array, ""]) -> PerParticle:
         nodes = jnp.asarray(np.append(self.tableau.c1, self.tableau.c), self.size.dtype)
@@ -154,7 +135,7 @@ class Step(NamedTuple):
         terms = [jnp.where(i < index, own[i] * slopes[i], 0.0) for i in range(len(own))]
         return sum(terms[1:], terms[0])
 
-    def _store(self, slopes: Slopes, index: Int[Array, ""], t: PerParticle, y: States) -> Slopes:
+    def store(self, slopes: Slopes, index: Int[Array, ""], t: PerParticle, y: States) -> Slopes:
         """Set `slopes[index]` to the field at `y`."""
         # A field is mostly a stack of scalar formulas. Taking the stack apart again lets XLA
         # drop it and write each component with one vectorised loop.
@@ -174,7 +155,7 @@ class Step(NamedTuple):
             def derivative(p: Values, t: Scalar, y: Float[Array, " state"]) -> Array:
                 return jax.jvp(partial(self.field, p, t), (y,), (direction,))[1]
 
-            return self._replace(field=derivative)._store(columns, index, self.t, self.y)
+            return self._replace(field=derivative).store(columns, index, self.t, self.y)
 
         empty = jnp.zeros((len(self.y), *self.y.shape), self.y.dtype)
         columns = lax.fori_loop(jnp.int32(0), jnp.int32(len(self.y)), column, empty)

@@ -31,7 +31,7 @@ _MARGIN = 0.3
 # Settings that are still not enough are adopted if they leave at most this share of the error.
 _WORTHWHILE = 0.1
 # Each can make up for a fault in a later one, but only near the parameters that were tried.
-_LOOSENED_IN_TURN = ("rtol", "max_step", "atol", "onset", "depth")
+_LOOSENED_IN_TURN = ("rtol", "max_step", "atol", "onset", "depth", "beside")
 
 
 class Solution(NamedTuple):
@@ -154,6 +154,7 @@ class Judge(NamedTuple):
             "atol": float(f"{own.atol * _LOWER_ATOL:.3g}"),
             "depth": min(own.depth, trial.strict.tolerances.depth),
             "onset": own.onset * _LOWER_ONSET,
+            "beside": 0.0,
             "max_step": min(own.max_step, self.fine_step),
             "max_steps": max(own.max_steps, min(_more_steps(own.max_steps), _MOST_STEPS // 4)),
         }

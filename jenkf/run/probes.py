@@ -1,5 +1,6 @@
 """Measuring an ODE solver's error where it counts: in the log-likelihood, around the posterior."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -58,8 +59,12 @@ def judge(targets: Targets, position: Positions) -> Judge:
     schedule = targets.exact.schedule
     times = np.asarray(schedule.times)[: int(schedule.length)]
     step = accuracy.fine_step(cast(ODE, targets.own.model), times)
-    exact = None if targets.own is targets.exact else partial(solve, targets.exact, position)
-    return Judge(partial(solve, targets.own, position), _compare, step, exact)
+
+    def solver(target: Target) -> Callable[[ODE], Solution]:
+        return partial(solve, target, position, before=_unsolved(target, position))
+
+    exact = None if targets.own is targets.exact else solver(targets.exact)
+    return Judge(solver(targets.own), _compare, step, exact)
 
 
 def extended(targets: Targets, probes: Probes, row: int) -> Probes:
@@ -76,8 +81,7 @@ def solve(
     """The log posterior densities, up to the evidence. `before` is the solution up to `row`."""
     target, dtype = with_model(target, model), target.values.dtype
     with precision(dtype.name), model.watching():
-        position = position.astype(dtype)
-        before = before or Solution(*_begin(target, position))
+        position, before = position.astype(dtype), before or _unsolved(target, position)
         added, memory = jax.device_get(_follow(target, position, before.memory, np.int32(row)))
     return Solution(np.asarray(before.values, float) + added, memory.out_of_steps, memory)
 
@@ -86,6 +90,11 @@ def fault(error: float) -> str:
     """What a solver does that has this error in a log-likelihood."""
     size = f"by {error:.2g}" if error < 1e300 else "altogether"
     return f"changes log-likelihoods near the posterior {size}"
+
+
+def _unsolved(target: Target, position: Positions) -> Solution:
+    with precision(target.values.dtype.name):
+        return Solution(*jax.device_get(_begin(target, position.astype(target.values.dtype))))
 
 
 @bounded_jit()

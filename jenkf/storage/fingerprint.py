@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jenkf.models import ODE, AbstractModel
 from jenkf.models.ode import Settings
-from jenkf.models.runge_kutta import Trajectories
+from jenkf.models.progress import Trajectories
 from jenkf.numerics.gaussian import Points
 from jenkf.problem import Target
 from jenkf.run.fit import Fit, with_model
@@ -27,7 +27,7 @@ _CHECKS = {
     "ode_state": ("model", 1e-2, 0.0),
 }
 _SOLVED = ("log_likelihood", "ode_state")
-_FIRST_RELEASE = {"rtol": 1e-6, "atol": 1e-8, "depth": 0.0, "onset": 0.0}
+_FIRST_RELEASE = {"rtol": 1e-6, "atol": 1e-8, "depth": 0.0, "onset": 0.0, "beside": 0.0}
 """An ODE's default tolerances in files of format version 1."""
 
 Values = dict[str, np.ndarray]

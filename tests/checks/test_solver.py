@@ -68,6 +68,12 @@ DIP_DATA = observed(DIP_TIMES, dip_exact(2.5, DIP_TIMES), 0.1)
 GROWTH = np.linspace(2.45, 2.55, 2001)
 
 
+def test_the_likelihood_after_a_dip():
+    exact = log_normal(DIP_DATA, dip_exact(2.5, DIP_TIMES), 0.1)
+    assert jenkf.log_likelihood(DIP, DIP_DATA, {"g": 2.5}) == pytest.approx(exact, abs=1e-5)
+
+
+@slow
 def test_a_dip_of_13_decades_and_regrowth():
     result = fit(DIP_DATA, problem=DIP)
     assert_posterior(result, GROWTH, log_normal(DIP_DATA, dip_exact(GROWTH, DIP_TIMES), 0.1))
@@ -76,6 +82,7 @@ def test_a_dip_of_13_decades_and_regrowth():
     assert "ODE solver Tsit5 | rtol 1e-06" in repr(result)
 
 
+@slow
 def test_any_split_gives_the_numbers_of_one_call():
     result = fit(DIP_DATA[:1], problem=DIP)
     for row in range(1, 6):
@@ -154,7 +161,13 @@ def advised(message):
 
 
 @pytest.mark.parametrize(
-    "given", [{"rtol": 1e-6, "atol": 1e-8}, {"atol": 1e-8}, {"rtol": 0.05}], ids=str
+    "given",
+    [
+        {"rtol": 1e-6, "atol": 1e-8},
+        pytest.param({"atol": 1e-8}, marks=slow),
+        pytest.param({"rtol": 0.05}, marks=slow),
+    ],
+    ids=str,
 )
 def test_given_settings_are_kept_and_the_advised_values_work(given, tmp_path):
     data, problem = decay_data(SHALLOW), decay(**given)
@@ -240,12 +253,13 @@ def logistic_exact(rate, times):
     return np.stack([10 * grown / (19 + grown), product], axis=-1)
 
 
+@slow
 @pytest.mark.parametrize(
     "units",
     [
         (1e-9, 1e-9, 1),
-        pytest.param((1e-12, 1e12, 1e6), marks=slow),
-        pytest.param((1e12, 1e-12, 1e-6), marks=slow),
+        (1e-12, 1e12, 1e6),
+        (1e12, 1e-12, 1e-6),
     ],
     ids=str,
 )
@@ -280,7 +294,13 @@ def test_rain_is_not_stepped_over():
     exact = stored(DAYS[1:])
     found = jenkf.log_likelihood(STORE, jenkf.Observations(DAYS[1:], exact), {"gain": 1.0})
     assert found == pytest.approx(40 * stats.norm(0, 0.3).logpdf(0), abs=1e-4)
+    alone = jenkf.log_likelihood(STORE, jenkf.Observations([40.0], exact[-1:]), {"gain": 1.0})
+    assert alone == pytest.approx(found / 40, abs=1e-4)
 
+
+@slow
+def test_a_fit_to_rain_and_its_forecast_for_one_late_day():
+    exact = stored(DAYS[1:])
     data, gains = observed(DAYS[1:], exact, 0.3, relative=False), np.linspace(0.95, 1.05, 2001)
     result = fit(data, problem=STORE)
     log_likelihood = stats.norm(np.outer(gains, exact), 0.3).logpdf(data.values).sum(axis=1)
@@ -339,7 +359,7 @@ def test_stiffness_that_sets_in_late_in_a_stream(tmp_path):
     assert (result.failures, result.solver["corrections"]) == (0, 0)
     assert_same(fit(data, problem=ROBERTSON), result)
 
-    rates = np.linspace(0.94, 1.06, 41)
+    rates = np.linspace(0.9, 1.1, 41)
     exact = np.array([reacted(k, method="LSODA", atol=1e-20) for k in rates])
     assert_posterior(result, rates, log_normal(data, exact, 0.05).sum(axis=1))
 

@@ -175,6 +175,46 @@ def test_a_short_late_pulse_is_delivered_in_full(solver):
     np.testing.assert_allclose(solve(model, [3], [1000])[0], [3], atol=1e-6)
 
 
+ROWS = np.arange(1.0, 21)
+AT_ZERO = {
+    "a pulse from row to row": (lambda t, y: 1.0 * ((t >= 13) & (t < 14)), 0, ROWS >= 14),
+    "a pulse across a row": (
+        lambda t, y: 1.0 * ((t >= 13.4) & (t < 14.4)), 0, np.clip(ROWS - 13.4, 0, 1),
+    ),
+    "a root of time": (lambda t, y: jnp.sqrt(t), 0, ROWS**1.5 / 1.5),
+    "a high power of time": (lambda t, y: t**7, 0, ROWS**8 / 8),
+    "a tank that drains": (
+        lambda t, y: -jnp.sqrt(jnp.maximum(y, 0)), 9, np.maximum(3 - ROWS / 2, 0) ** 2,
+    ),
+    "a store that runs dry": (lambda t, y: -1.0 * (y > 0), 2.5, np.maximum(2.5 - ROWS, 0)),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", AT_ZERO)
+@pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Kvaerno5(), marks=pytest.mark.slow)])
+def test_a_state_that_leaves_zero_or_reaches_it(case, solver):
+    field, y0, exact = AT_ZERO[case]
+    found = solve(jenkf.ODE(lambda t, y, p: field(t, y), y0, solver=solver), [1], ROWS)[0]
+    np.testing.assert_allclose(found, exact, rtol=5e-4, atol=1e-6)
+
+
+def test_a_state_made_of_rounding_error_costs_few_steps():
+    def field(t, y, p):
+        return [-p["k"] * y[0], -p["k"] * y[1], 3 * y[0] - 10 * y[1]]
+
+    found = solve(jenkf.ODE(field, [1.0, 0.3, 0.0], max_steps=40), [1], ROWS)[0]
+    np.testing.assert_allclose(found, np.outer(np.exp(-ROWS), [1, 0.3, 0]), rtol=1e-4, atol=1e-13)
+
+
+def test_a_long_chain_that_starts_empty():
+    def field(t, y, p):
+        return p["k"] * (jnp.pad(y[:-1], (1, 0)) - y)
+
+    found = solve(jenkf.ODE(field, np.eye(40)[0], max_steps=200), [10], [1.0, 3.0])[0]
+    exact = stats.poisson([[10], [30]]).pmf(np.arange(40))
+    np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-10)
+
+
 def test_updates_cost_one_evaluation_per_particle_and_cannot_go_back():
     problem = jenkf.Problem(PRIOR, jenkf.ODE(decay, 1.0), jenkf.Gaussian(50.0))
     data = jenkf.Observations([0.2, 0.1, 0.3], [0.8, 0.9, 0.7])

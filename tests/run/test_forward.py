@@ -23,7 +23,10 @@ TIMES = np.arange(4000)
 def test_boehm_matches_its_published_log_likelihood():
     case = problems.load("boehm")
     nominal = pd.read_csv(problems.SHARED / "problems/boehm/nominal.csv", index_col=0).iloc[:, 0]
-    found = jenkf.log_likelihood(case.problem, case.data, nominal.to_dict())
+    own = case.problem.model
+    model = jenkf.ODE(own.vector_field, own.initial_function, observe=own.observe)
+    problem = jenkf.Problem(case.problem.prior, model, case.problem.noise)
+    found = jenkf.log_likelihood(problem, case.data, nominal.to_dict())
     assert found == pytest.approx(-138.222, abs=1e-3)
 
 
