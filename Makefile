@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 # For the benchmarks, as in: make paper FLAGS=--quick
 FLAGS ?=
 
-.PHONY: demo test test-all lint docs notebooks wheel accuracy paper bench
+.PHONY: demo test test-all lint docs notebooks wheel accuracy stress paper bench
 
 demo: $(VENV)/.base
 	$(BIN)/jenkf demo erk
@@ -36,6 +36,9 @@ wheel: $(VENV)/.dev
 accuracy: $(VENV)/.base
 	$(BIN)/python -m benchmarks.accuracy $(FLAGS)
 	$(BIN)/python -m benchmarks.calibration $(FLAGS)
+
+stress: $(VENV)/.base
+	$(BIN)/python -m benchmarks.stress $(FLAGS)
 
 paper: $(VENV)/.base
 	$(BIN)/python -m benchmarks.paper $(FLAGS)

@@ -6,7 +6,9 @@ nav:
   - Getting started: index.md
   - Data: data.md
   - Models and noise: models.md
+  - ODEs: odes.md
   - Methods: methods.md
+  - Missed modes: modes.md
   - Streaming and files: streaming.md
   - Warnings: warnings.md
   - Plots and ArviZ: plots.md

@@ -18,7 +18,7 @@ class AdaptiveSMCS(AbstractBridge):
     Args:
         kalman: Whether to try Kalman transport.
         ess_threshold: Refresh when the ESS would fall below this share of the particles.
-        max_moves: The most Metropolis moves in one refresh. Reaching it gives a warning.
+        max_moves: The most Metropolis moves in one refresh. Reaching it calls for a check.
         max_components: The most components in the mixture that moves are drawn from.
         initial_proposal: Where to draw the first particles, if not from the prior: a dict of
             NumPyro distributions for some parameters. It must cover the prior.
