@@ -63,7 +63,9 @@ def inspected(
     if not tableau.implicit and list(tableau.c[-2:]) == [1, 1]:
         allowed = progress.floor.least + tolerances.rtol * jnp.abs(at.y)
         strain = jnp.where(active & _is_strained(tableau, progress.slopes, allowed), strain + 1, 0)
-        stiff |= _gives_up(tolerances, span, progress, strain)
+        # An implicit step costs the same for a whole block as for one particle in it. And where
+        # there is none to hand over to, the sooner all have failed, the less work is thrown away.
+        stiff |= jnp.any(_gives_up(tolerances, span, progress, strain))
     at = at._replace(
         y=jnp.where(stuck[None, :], jnp.nan, at.y),
         step=jnp.where(collapsed, 4 * instant, at.step),

@@ -116,8 +116,6 @@ class Integrator(NamedTuple):
             end, last = self._plan(leg, shortest, times, stop)
             span = _span(field, leg.now, end, (end > times[leg.row]) & interpolates)
             progress = leg.progress.entering(span)
-            if self.stiff:
-                progress = progress._replace(at=_all_stiff_if_any(progress.at))
             for method in methods:
                 progress = method.integrate(span, parameters, progress)
             if not methods:
@@ -125,6 +123,7 @@ class Integrator(NamedTuple):
             unfinished = progress.elapsed < span.length
             refused = span.together & jnp.any(unfinished)
             hit_limit = unfinished & ~span.together
+            hit_limit = hit_limit if self.stiff else hit_limit | progress.at.stiff
             at = progress.at._replace(
                 y=jnp.where(hit_limit[None, :], jnp.nan, progress.at.y),
                 out_of_steps=progress.at.out_of_steps | hit_limit,
@@ -213,11 +212,6 @@ def _span(field: Field, start: Scalar, end: Scalar, together: Array) -> Span:
         return field(p, jnp.clip(start + elapsed, start + margin, end - margin), y)
 
     return Span(local_field, end - start, clock, together)
-
-
-def _all_stiff_if_any(at: Trajectories) -> Trajectories:
-    """An implicit step costs the same for a whole block as for one particle in it."""
-    return at._replace(stiff=at.stiff | jnp.any(at.stiff & ~jnp.isnan(at.y[0])))
 
 
 def _common_step(at: Trajectories, tolerances: Tolerances) -> Scalar:
