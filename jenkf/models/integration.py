@@ -114,7 +114,8 @@ class Integrator(NamedTuple):
         def advance(leg: Leg) -> Leg:
             shortest = _common_step(leg.progress.at, tolerances) if interpolates else 0.0
             end, last = self._plan(leg, shortest, times, stop)
-            span = _span(field, leg.now, end, (end > times[leg.row]) & interpolates)
+            together = (end > times[leg.row]) & interpolates
+            span = _span(field, leg.now, end, together, jnp.any(end == jnp.asarray(self.jumps)))
             progress = leg.progress.entering(span)
             for method in methods:
                 progress = method.integrate(span, parameters, progress)
@@ -203,13 +204,19 @@ class Integrator(NamedTuple):
         return progress._replace(at=at, elapsed=elapsed)
 
 
-def _span(field: Field, start: Scalar, end: Scalar, together: Array) -> Span:
-    """The field is kept off the ends, so that it is seen from the right side of a jump there."""
+def _span(field: Field, start: Scalar, end: Scalar, together: Array, at_jump: Array) -> Span:
+    """The field is kept off the ends, so that an input that changes there is seen on this side.
+
+    Some implicit stages lie well past the end of their step. They must see the field go on, unless
+    it is known to jump.
+    """
     clock = jnp.maximum(jnp.abs(start), jnp.abs(end))
     margin = jnp.minimum(2 * jnp.finfo(end.dtype).eps * clock, (end - start) / 2)
+    held_until = jnp.where(at_jump, jnp.inf, end + margin)
 
     def local_field(p: Values, elapsed: Scalar, y: Float[Array, " state"]) -> Array:
-        return field(p, jnp.clip(start + elapsed, start + margin, end - margin), y)
+        t = jnp.maximum(start + elapsed, start + margin)
+        return field(p, jnp.where(t <= held_until, jnp.minimum(t, end - margin), t), y)
 
     return Span(local_field, end - start, clock, together)
 
