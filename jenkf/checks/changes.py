@@ -20,7 +20,8 @@ def refuse_if_changed(fit: Fit) -> None:
         alive = np.flatnonzero(fit.weights[0] > 0)
         chosen = alive[np.linspace(0, len(alive) - 1, _PARTICLES).astype(int)]
         particles = run.state.particles
-        found, _ = Posterior(fit, np.random.default_rng(0)).particles(particles.position[chosen])
+        position = np.asarray(particles.position)[chosen]
+        found, _ = Posterior(fit, np.random.default_rng(0)).particles(position)
         kept = particles.log_density[chosen]
         rounding = 100 * np.finfo(fit.dtype).eps
         if np.mean(np.isclose(found, kept, rounding, _TOLERANCE)) > 0.7:

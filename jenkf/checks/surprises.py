@@ -41,8 +41,8 @@ def surprises(fit: Fit, since: int) -> Iterator[str]:
     first = int(old["row"].max(initial=0))
     review = count.bit_length() > first.bit_length()
     misled = _was_misled(fit, first)
-    if misled or _needs_hindsight(fit, misses.max(), review):
-        later = _in_hindsight(fit)
+    later = _in_hindsight(fit) if misled or _needs_hindsight(fit, misses.max(), review) else None
+    if later is not None:
         later[: 0 if review else first] = 0
         later[old["surprise_row"][old["surprise"] > _SURPRISING]] = 0
         if misled or later.max() > _SURPRISING:
@@ -76,7 +76,7 @@ def _needs_hindsight(fit: Fit, worst: float, review: bool) -> bool:
     return bool(worst > _SUSPICIOUS or too_good)
 
 
-def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
+def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"] | None:
     """By how many standard deviations the best particle misses each informative row."""
     particles, values = fit.runs[0].state.particles, fit.data.values[fit.informative]
     best = np.argmax(np.where(fit.weights[0] > 0, particles.log_density, -np.inf))
@@ -84,7 +84,7 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"]:
         posterior = Posterior(fit, np.random.default_rng(0))
         found = posterior.score(posterior.points(particles.position[[best]]))
     except SamplerError:  # A BlackBox's workers may be gone by the time that a result is printed.
-        return np.zeros(len(values))
+        return None
     if found.log_likelihood is not None:
         residuals = Residuals(found.deviation, np.exp(found.log_variance), found.log_likelihood)  # type: ignore[arg-type]
         with precision("float64"):

@@ -4,9 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import chdtri
 
-from jenkf.checks.search.linearisation import Matrices, Quadratic, linearise
-from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, put, take
+from jenkf.checks.search.linearisation import Matrices, Quadratic, batches, linearise
+from jenkf.checks.search.posterior import (
+    PerPoint,
+    Points,
+    Posterior,
+    Scores,
+    concatenate,
+    put,
+    take,
+)
 
 # In units of the prior's width.
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.7, 2.0
@@ -39,8 +48,14 @@ class Peaks(NamedTuple):
 
     def distance(self, points: Points) -> Float[np.ndarray, "peaks points"]:
         """The squared Mahalanobis distance from each peak to each point."""
-        whitened = (points[None] - self.point[:, None]) @ self.axes.mT
-        return np.sum(whitened**2 * self.precision[:, None], axis=2)
+        distances = np.empty((len(self.point), len(points)))
+        for index, (centre, _, axes, precision) in enumerate(zip(*self, strict=True)):
+            distances[index] = ((points - centre) @ axes.T) ** 2 @ precision
+        return distances
+
+    def are_empty(self, points: Points) -> Bool[np.ndarray, " peaks"]:
+        """Which have none of the points where 99 % of their Gaussian lies."""
+        return self.distance(points).min(axis=1) > chdtri(points.shape[1], 0.01)
 
 
 class Limits(NamedTuple):
@@ -66,6 +81,10 @@ def climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, 
 
     The two differ where a path crosses a broad shelf, which can outweigh the peak above it.
     """
+    return concatenate([_climb(posterior, part, limits) for part in batches(posterior, starts)])
+
+
+def _climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, Peaks]:
     count, dim = starts.shape
     point, scores = starts.copy(), posterior.score(starts)
     axes, precision = np.tile(np.eye(dim), (count, 1, 1)), np.ones((count, dim))

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, logsumexp
+from jaxtyping import Bool
+from scipy.special import logsumexp
 
 from jenkf.checks.search import starts
 from jenkf.checks.search.climbing import Limits, Peaks, climb
@@ -16,13 +17,15 @@ from jenkf.numerics import statistics
 RELEVANT = np.log(1e-3)
 """The log of the share of the mass from which a peak counts."""
 
-_NEWSWORTHY = np.log(0.02)
+# New modes are news if they hold this share together. The search has settled if none came after
+# this share of its starts.
+_NEWSWORTHY, _SETTLED = 0.02, 0.75
 _FIRST_ROUND, _SMALLEST_ROUND, _LARGEST_ROUND = 12, 6, 64
 # Numbers of starts: where half of them come home, where fewer do, and while modes keep turning up.
 _ENOUGH_STARTS, _MANY_STARTS, _MOST_STARTS = 48, 200, 600
 # Two ends are one peak if each lies within this squared distance of the other's Gaussian.
 _SAME_PEAK = 4.0
-_RANDOM_PARTICLES, _MOST_MODES = 3, 24
+_RANDOM_PARTICLES, _MOST_MODES, _MOST_FURTHER_ENDS = 3, 256, 48
 
 
 class _Style(NamedTuple):
@@ -83,6 +86,7 @@ def explore(
     scouting = posterior.fit.method.takes_all_rows and effort.share >= 0.5
     count = max(_SMALLEST_ROUND, round(_FIRST_ROUND * min(effort.share, 1)))
     started = came_home = last_news = 0
+    begun, most_runs = posterior.runs, posterior.runs + effort.thorough_runs
 
     while True:
         spent, style = posterior.runs, _THOROUGH if thorough else _ROUTINE
@@ -90,20 +94,22 @@ def explore(
         fresh += [starts.rearranged(posterior, style.rearranged, x) for x in to_rearrange]
         limits = style.limits
         if peaks is not None:
-            limits = limits._replace(runs=effort.thorough_runs, highest=peaks.log_density.max())
+            limits = limits._replace(runs=most_runs, highest=peaks.log_density.max())
         ends, shelves = climb(posterior, np.concatenate(fresh), limits)
         shelves = take(shelves, shelves.log_mass() > ends.log_mass() + 1)
-        before, peaks = peaks, _distinct(concatenate([x for x in (peaks, ends, shelves) if x]))
+        before = peaks
+        peaks, leads = _distinct(concatenate([x for x in (before, ends, shelves) if x is not None]))
         started += count
         if not len(peaks.point):
-            if started >= _MANY_STARTS * effort.share or posterior.runs > effort.thorough_runs:
+            if started >= _MANY_STARTS * effort.share or posterior.runs > most_runs:
                 return Findings(peaks, misfit=False, settled=True)
             peaks, given, to_rearrange, count = None, given[:0], given[:0], _LARGEST_ROUND
             continue
 
-        log_share = peaks.log_mass() - logsumexp(peaks.log_mass())
-        relevant, news = take(peaks, log_share > RELEVANT), take(peaks, log_share > _NEWSWORTHY)
-        news = take(news, _are_new(news, before, ensemble))
+        log_share = peaks.log_mass() - logsumexp(peaks.log_mass()[leads])
+        relevant = take(peaks, log_share > RELEVANT)
+        is_news = leads & (log_share > RELEVANT) & _are_new(peaks, before, ensemble)
+        news = take(peaks, is_news & (np.exp(log_share[is_news]).sum() > _NEWSWORTHY))
         came_home += np.sum(_overlap(take(ends, slice(count)), take(peaks, [0])))
         last_news = started if len(news.point) else last_news
         misfit = misfits(posterior, peaks.point[np.argmax(peaks.log_density)])
@@ -120,34 +126,42 @@ def explore(
 
         scattered = 2 * came_home < started
         if thorough:
-            usual = _MANY_STARTS if scattered else _ENOUGH_STARTS
-            wanted = min(max(usual * effort.share, 2 * last_news), _MOST_STARTS * effort.share)
+            wanted = (_MANY_STARTS if scattered else _ENOUGH_STARTS) * effort.share
+            wanted = max(wanted, min(2 * last_news, _MOST_STARTS * posterior.fit.search))
         else:
             wanted = (_FIRST_ROUND if came_home == started else _MANY_STARTS) * effort.share
-        left = (effort.thorough_runs if thorough else effort.runs) - posterior.runs
+        if last_news:  # What an instalment has found is followed up as in a whole search.
+            most_runs = begun + effort.thorough_runs * max(posterior.fit.search / effort.share, 1)
+        left = (most_runs if thorough else begun + effort.runs) - posterior.runs
         more = min(wanted - started, left * count / (posterior.runs - spent))
         if scattered and not posterior.fit.problem.noise.is_constant:
             # An unknown noise level swallows whatever a wrong mode leaves unexplained.
             more = max(more, _ENOUGH_STARTS * effort.share - started)
-        if more < _SMALLEST_ROUND and (not len(given) or posterior.runs > effort.thorough_runs):
-            return Findings(peaks, misfit, settled=last_news < started or effort.share < 1)
+        spent_all = posterior.runs > most_runs or started > _MOST_STARTS * posterior.fit.search
+        if more < _SMALLEST_ROUND and (spent_all or not len(given)):
+            countable = np.sum(leads & (log_share > RELEVANT)) < _MOST_MODES
+            return Findings(peaks, misfit, bool(countable and last_news <= _SETTLED * started))
         count = int(np.clip(more, _SMALLEST_ROUND, min(_LARGEST_ROUND, 3 * started)))
 
 
 def _home(posterior: Posterior, ensemble: Sample) -> Points:
     """Some particles, and one of each separate mode."""
-    modes = statistics.separate_modes(ensemble.points, ensemble.weights)[:_MOST_MODES]
+    modes = statistics.separate_modes(ensemble.points, ensemble.weights)[:_LARGEST_ROUND]
     chosen = [mode[statistics.resample(ensemble.weights[mode], 1, posterior.rng)] for mode in modes]
     chosen.append(statistics.resample(ensemble.weights, _RANDOM_PARTICLES, posterior.rng))
     return ensemble.points[np.concatenate(chosen)]
 
 
-def _distinct(peaks: Peaks) -> Peaks:
+def _distinct(peaks: Peaks) -> tuple[Peaks, Bool[np.ndarray, " peaks"]]:
+    """Without repeats, the heaviest first; and which of them is the heaviest end in its mode."""
     peaks = take(peaks, np.isfinite(peaks.log_density))
-    peaks = take(peaks, np.argsort(-peaks.log_mass(), kind="stable")[:_LARGEST_ROUND])
+    peaks = take(peaks, np.argsort(-peaks.log_mass(), kind="stable"))
     distance = peaks.distance(peaks.point)
     same = np.maximum(distance, distance.T) < _SAME_PEAK
-    return take(peaks, ~np.triu(same, 1).any(axis=0))
+    peaks = take(peaks, ~np.triu(same, 1).any(axis=0))
+    leads = np.triu(_overlap(peaks, peaks), 1).sum(axis=0) == 0
+    kept = np.where(leads, np.cumsum(leads) <= _MOST_MODES, np.cumsum(~leads) <= _MOST_FURTHER_ENDS)
+    return take(peaks, kept), leads[kept]
 
 
 def _are_new(peaks: Peaks, before: Peaks | None, ensemble: Sample | None) -> np.ndarray:
@@ -156,8 +170,7 @@ def _are_new(peaks: Peaks, before: Peaks | None, ensemble: Sample | None) -> np.
     if before is not None:
         new &= ~_overlap(before, peaks).any(axis=0)
     if ensemble is not None:
-        inside = peaks.distance(ensemble.points) < chdtri(peaks.point.shape[1], 0.01)
-        new &= ~inside.any(axis=1) | (peaks.log_mass() > ensemble.log_evidence + 2)
+        new &= peaks.are_empty(ensemble.points) | (peaks.log_mass() > ensemble.log_evidence + 2)
     return new
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jenkf.checks.search.posterior import Points, Posterior, Scores, concatenate, take
+from jenkf.checks.search.posterior import Points, Posterior, Scores
 
 Matrices = Float[np.ndarray, "points dim dim"]
 
@@ -20,7 +20,7 @@ Matrices = Float[np.ndarray, "points dim dim"]
 _CLOUD = 0.03
 _WIDEST_CLOUD = {"float64": 3e-4, "float32": 3e-3}
 _ROW_WEIGHTS = (0.05, 3.0)
-_MOST_CELLS = 2**22
+_MOST_SLOPES = 2**23
 
 
 class Quadratic(NamedTuple):
@@ -41,19 +41,16 @@ class Quadratic(NamedTuple):
     weights: Float[np.ndarray, "points values"]
 
 
+def batches(posterior: Posterior, points: Points) -> list[Points]:
+    """Parts that are small enough for all their slopes to be held at once."""
+    size = max(1, _MOST_SLOPES // (posterior.dim * posterior.fit.data.values.size))
+    return [points[first : first + size] for first in range(0, len(points), size)]
+
+
 def linearise(
     posterior: Posterior, points: Points, scores: Scores, axes: Matrices, precision: Points
 ) -> Quadratic:
     """The local models, from clouds shaped by an earlier guess at `axes` and `precision`."""
-    size = max(1, _MOST_CELLS // (posterior.dim * scores.deviation[0].size))
-    parts = (slice(first, first + size) for first in range(0, len(points), size))
-    given = (points, scores, axes, precision)
-    return concatenate([_linearise(posterior, *take(given, part)) for part in parts])
-
-
-def _linearise(
-    posterior: Posterior, points: Points, scores: Scores, axes: Matrices, precision: Points
-) -> Quadratic:
     (count, dim), (rows, channels) = points.shape, scores.deviation.shape[1:]
     radius = np.minimum(_CLOUD / np.sqrt(precision), _WIDEST_CLOUD[posterior.fit.dtype])
     # Random signs, so that a point beside a region of failures looks the other way next time.

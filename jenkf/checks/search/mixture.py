@@ -55,17 +55,17 @@ class Mixture(NamedTuple):
         dim = self.centre.shape[1]
         dof, member = degrees_of_freedom(dim), statistics.resample(self.shares, count, rng)
         standard = rng.normal(size=(count, dim)) * np.sqrt(dof / rng.chisquare(dof, (count, 1)))
-        return self.centre[member] + (standard[:, None] @ self.root[member])[:, 0], member
+        return self.centre[member] + _each_times(standard, self.root, member), member
 
     def refitted(self, points: Points, member: Members, weights: PerPoint) -> "Mixture":
         """One step of expectation maximisation. A component with few members hardly changes."""
         count, dim = self.centre.shape
-        whitened = ((points - self.centre[member])[:, None] @ np.linalg.inv(self.root)[member])[
-            :, 0
-        ]
+        whitened = _each_times(points - self.centre[member], np.linalg.inv(self.root), member)
         design = np.column_stack([np.ones(len(points)), whitened])
         sums, squares = np.zeros((count, dim + 1, dim + 1)), np.bincount(member, weights**2, count)
-        np.add.at(sums, member, weights[:, None, None] * design[:, :, None] * design[:, None])
+        for own in _parts(len(points), dim):
+            products = design[own, :, None] * design[own, None]
+            np.add.at(sums, member[own], weights[own, None, None] * products)
         mass = sums[:, 0, 0]
         effective = mass**2 / (squares + 1e-300)
         trust = (effective / (effective + 10 + dim**2 / 2))[:, None, None]
@@ -95,3 +95,15 @@ class Mixture(NamedTuple):
             terms = np.exp(np.maximum(log_terms - top, -60.0))
             result[first : first + size] = top + np.log(terms.sum(axis=0))
         return result
+
+
+def _each_times(vectors: Points, matrices: Matrices, member: Members) -> Points:
+    """Each vector times its own component's matrix."""
+    products = [vectors[own, None] @ matrices[member[own]] for own in _parts(*vectors.shape)]
+    return np.concatenate(products)[:, 0]
+
+
+def _parts(count: int, dim: int) -> list[slice]:
+    """Of so many points that each can have a matrix."""
+    size = 1 + _CELLS_AT_ONCE // dim**2
+    return [slice(first, first + size) for first in range(0, max(count, 1), size)]

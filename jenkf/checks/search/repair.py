@@ -18,9 +18,10 @@ from jenkf.run import compiled
 from jenkf.run.fit import Fit, Run, precision
 from jenkf.run.records import Searches
 
-_MOST_WEIGHED, _MOST_RIVALS = 48, 8
-# The ESS of an importance sample: to be trusted, to check the ensemble, and to replace it.
-_SOUND_ESS, _ESS_TO_COMPARE = 300, 800
+_MOST_RIVALS = 8
+# The ESS of an importance sample: to back up the weighing, to be trusted alone, to check the
+# ensemble, and to replace it.
+_SUPPORTING_ESS, _SOUND_ESS, _ESS_TO_COMPARE = 50, 300, 800
 _ESS_PER_PARTICLE, _ESS_PER_PARTICLE_OUTSIDE_JAX = 4, 2
 # Where few particles survived: how many prior draws with a likelihood to look for, and the most
 # draws per particle.
@@ -75,13 +76,16 @@ def _search(posterior: Posterior, run: Run) -> Run:
     given, effort = posterior.points(run.searches.rivals), schedule.effort(fit, run)
     if ensemble is None or schedule.collapsed(fit, steps).any():
         given = np.concatenate([given, starts.possible(posterior, _POSSIBLE, most_draws(fit))])
-        effort = effort._replace(thorough_runs=effort.thorough_runs + posterior.runs)
     findings = explore(posterior, ensemble, given, effort)
     if not len(findings.peaks.point):
         return run
 
     limited_before = posterior.step_limit_failures
-    verdict = _judged(posterior, findings.peaks, ensemble, in_trouble=len(troubled) > 0)
+    verdict = _judged(
+        posterior, findings.peaks, ensemble, len(troubled) > 0 or schedule.is_open(run)
+    )
+    if ensemble is None and verdict.replacement is None:
+        return run
     doubted_from = int(run.state.row)
     if verdict.replacement is not None:
         doubted_from = _first_in_doubt(posterior, run, verdict.replacement, troubled)
@@ -114,7 +118,7 @@ def _judged(
     """Hold the ensemble against the peaks' masses, and if need be against a whole new sample."""
     fit, log_mass = posterior.fit, peaks.log_mass()
     log_total = max(log_mass[0], -np.inf if ensemble is None else ensemble.log_evidence)
-    count = np.clip(np.sum(log_mass > log_total + RELEVANT), 1, _MOST_WEIGHED)
+    count = max(np.sum(log_mass > log_total + RELEVANT), 1)
     peaks = take(peaks, slice(count))
     fitting = calibrated(posterior, peaks)
     vouched = ensemble is not None and vouches(posterior, peaks, fitting, ensemble)
@@ -123,17 +127,20 @@ def _judged(
 
     proposal = proposal_for(posterior, peaks, ensemble)
     each = _ESS_PER_PARTICLE if fit.problem.model.runs_in_jax else _ESS_PER_PARTICLE_OUTSIDE_JAX
-    for ess in (_ESS_TO_COMPARE, max(each * fit.num_particles, _ESS_TO_COMPARE)):
-        sample = importance_sample(posterior, proposal.mixture, ess)
-        sound = proposal.is_complete and sample.ess > _SOUND_ESS
-        if sound and ensemble is not None and agree(ensemble, sample, fitting):
-            return _Verdict(None, confirmed=True)
-        if not sound:
-            break
+    sample = importance_sample(posterior, proposal.mixture, _ESS_TO_COMPARE)
+    if not np.isfinite(sample.log_evidence):
+        return _Verdict(None, confirmed=False)
+    if proposal.is_complete and sample.ess > _SOUND_ESS:
+        if ensemble is None or not agree(ensemble, sample, fitting):
+            wanted = max(each * fit.num_particles, _ESS_TO_COMPARE)
+            sample = importance_sample(posterior, proposal.mixture, wanted)
+        stands = ensemble is not None and agree(ensemble, sample, fitting)
+        return _Verdict(None if stands else sample, confirmed=sample.ess > _SOUND_ESS)
     # A poor sample still beats an ensemble that lacks most of the mass.
-    if sound or ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
-        return _Verdict(sample, confirmed=sound)
-    return _Verdict(None, confirmed=vouched and proposal.is_complete)
+    if ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
+        return _Verdict(sample, confirmed=False)
+    supports = sample.ess > _SUPPORTING_ESS and agree(ensemble, sample, fitting)
+    return _Verdict(None, confirmed=vouched and proposal.is_complete and supports)
 
 
 def _as_sample(posterior: Posterior, run: Run) -> Sample | None:
@@ -148,8 +155,11 @@ def _with_rivals(posterior: Posterior, searches: Searches, run: Run, found: Find
     """Keep the best peaks as starts for the next search, and watch those that may yet overtake."""
     peaks = take(found.peaks, slice(_MOST_RIVALS))
     log_share = peaks.log_mass() - run.state.log_evidence
-    watched = (log_share < np.log(MISSED_SHARE) - 1) & (found.misfit | (log_share > _WATCHED))
-    log_volumes = peaks.log_mass() - peaks.log_density + posterior.log_volume
+    watched = peaks.are_empty(posterior.points(run.state.particles.position))
+    watched &= found.misfit | (log_share > _WATCHED)
+    # One that Laplace's approximation overrates must grow before it calls for another search.
+    overrated = np.maximum(log_share - np.log(MISSED_SHARE) + 1, 0)
+    log_volumes = peaks.log_mass() - peaks.log_density + posterior.log_volume - overrated
     return searches._replace(
         rivals=posterior.positions(peaks.point), log_volumes=np.where(watched, log_volumes, -np.inf)
     )
@@ -169,7 +179,10 @@ def _renewed(posterior: Posterior, run: Run, sample: Sample) -> Run:
         log_evidence=np.asarray(sample.log_evidence, fit.dtype),  # type: ignore[arg-type]
     )
     with precision(fit.dtype):
-        state = state._replace(extras=jax.device_get(fit.method.initial_extras(state)))
+        extras = fit.method.initial_extras(state)
+    # No move has yet shown that there is no zero density nearby, so no transport may come first.
+    extras = extras._replace(tuning=extras.tuning._replace(met_zero_density=np.array(True)))
+    state = state._replace(extras=jax.device_get(extras))
 
     natural = fit.natural(position[alive])
     columns = np.hstack([natural[name].reshape(alive.sum(), -1) for name in sorted(natural)])

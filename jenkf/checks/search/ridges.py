@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jenkf.checks.search.climbing import Peaks
-from jenkf.checks.search.linearisation import Quadratic, linearise
-from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, take
+from jenkf.checks.search.linearisation import Quadratic, batches, linearise
+from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, concatenate
 from jenkf.numerics import statistics
 
 # An axis is tried this many of its widths out, and shortened while the density falls over this
@@ -34,8 +34,12 @@ class Landings(NamedTuple):
 
 def shapes_at(posterior: Posterior, points: Points) -> Peaks:
     """The Gauss-Newton Gaussian at each point."""
-    scores, local = _linearised(posterior, points)
-    return Peaks(points, scores.log_density, local.axes, local.precision)
+
+    def shapes(points: Points) -> Peaks:
+        scores, local = _linearised(posterior, points)
+        return Peaks(points, scores.log_density, local.axes, local.precision)
+
+    return concatenate([shapes(part) for part in batches(posterior, points)])
 
 
 def calibrated(posterior: Posterior, peaks: Peaks) -> Peaks:
@@ -45,10 +49,10 @@ def calibrated(posterior: Posterior, peaks: Peaks) -> Peaks:
     for _ in range(_MOST_PROBES):
         if not len(peak):
             break
-        own = take(peaks, peak)
+        point = peaks.point[peak]
         offset = _PROBE * peaks.axes[peak, axis] / np.sqrt(precision[peak, axis])[:, None]
-        sides = posterior.log_density(np.concatenate([own.point + offset, own.point - offset]))
-        falls = own.log_density - sides.reshape(2, -1)
+        sides = posterior.log_density(np.concatenate([point + offset, point - offset]))
+        falls = peaks.log_density[peak] - sides.reshape(2, -1)
         # Beside an edge of the support, the open side decides.
         fall = np.where(np.isinf(falls).any(axis=0), falls.min(axis=0), falls.mean(axis=0))
         steepness = fall / (_PROBE**2 / 2)
@@ -72,6 +76,10 @@ def leap(posterior: Posterior, points: Points) -> Landings:
     drawn along the tangent, and Newton's method finds the parameters that predict what the tangent
     promised.
     """
+    return concatenate([_leap(posterior, part) for part in batches(posterior, points)])
+
+
+def _leap(posterior: Posterior, points: Points) -> Landings:
     scores, local = _linearised(posterior, points)
     start = Peaks(points, scores.log_density, local.axes, local.precision)
     length = statistics.log_uniform(_LEAP, len(points), posterior.rng)[:, None]

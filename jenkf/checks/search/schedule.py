@@ -47,6 +47,12 @@ def unsearched(fit: Fit, run: Run) -> np.ndarray:
     return run.records[run.records["row"] > searched_rows(fit, run)]
 
 
+def is_open(run: Run) -> bool:
+    """Whether the last search left a doubt. Only a whole search can lift that."""
+    last = run.searches.records[-1:]
+    return not np.all(last["confirmed"] & last["settled"])
+
+
 def is_due(fit: Fit, run: Run) -> bool:
     """Whether the rows since the last search call for another."""
     steps, past = unsearched(fit, run), run.searches.records
@@ -63,11 +69,11 @@ def is_due(fit: Fit, run: Run) -> bool:
 def effort(fit: Fit, run: Run) -> Effort:
     """What the next search may spend."""
     rows, steps = int(run.state.row), unsearched(fit, run)
-    new = 1 - searched_rows(fit, run) / rows
+    new = 1 if is_open(run) else 1 - searched_rows(fit, run) / rows
     share = fit.search * np.clip(_INSTALMENT * new, _LEAST_INSTALMENT, 1)
     most = _THOROUGH_RUNS if fit.problem.model.runs_in_jax else _THOROUGH_RUNS_OUTSIDE_JAX
     routine = _ROUTINE_SHARE * run.records["evaluations"].sum(dtype=float) / rows
-    suspicious = bool(troubled(fit, steps).any()) or fit.search > 1
+    suspicious = bool(troubled(fit, steps).any()) or is_open(run) or fit.search > 1
     return Effort(share * min(routine, most), share * most, share, suspicious)
 
 

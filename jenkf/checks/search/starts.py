@@ -20,7 +20,7 @@ _NEIGHBOURHOOD = (2.0, 60.0)
 _TOO_NEAR = 5.0
 # A rearranged mode whose log prior is this much lower cannot hold mass, even if it fits as well.
 _IMPLAUSIBLE = 12.0
-_MOST_PAIRS_FOR_DOUBLE_SWAPS = 70
+_MOST_PAIRS_FOR_DOUBLE_SWAPS, _LONGEST_TERM, _MOST_SWAPS = 70, 4, 4000
 _MOST_SCOUTS, _STARTS_FROM_SCOUTS = 1000, 16
 
 
@@ -85,11 +85,12 @@ def rearranged(posterior: Posterior, count: int, peak: Float[np.ndarray, " dim"]
     if len(pairs) <= _MOST_PAIRS_FOR_DOUBLE_SWAPS:
         swaps += [(a, b) for a, b in itertools.combinations(pairs, 2) if len({*a, *b}) == 4]
     # Terms that are named alike lie a constant distance apart: side by side, or interleaved.
-    for shift, length in itertools.product(range(1, dim // 2 + 1), range(3, dim // 2 + 1)):
+    for shift, length in itertools.product(range(1, dim // 2 + 1), range(3, _LONGEST_TERM + 1)):
         strides = (1,) if shift >= length else ()
         for stride in (*strides, *range(shift + 1, dim // (length - 1) + 1)):
             firsts = range(dim - shift - stride * (length - 1))
             swaps += [tuple((i, i + shift) for i in range(f, dim, stride)[:length]) for f in firsts]
+    swaps = [swaps[i] for i in posterior.rng.permutation(len(swaps))[:_MOST_SWAPS]]
     orders = np.tile(np.arange(dim), (len(swaps), 1))
     for order, swap in zip(orders, swaps, strict=True):
         for first, second in swap:

@@ -79,6 +79,8 @@ def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
     variance = (1 - held) / (_WORTH * ensemble.ess) + error**2 / (measured + 1e-300)
     allowed = _SIGNIFICANT * np.sqrt(variance.clip(0)) + _EVIDENCE_TOLERANCE / 2 * np.sqrt(held)
     differs = 2 * np.abs(np.sqrt(measured) - np.sqrt(held)) > allowed
+    # An estimate that rests on one heavy draw has an error as large as itself, and proves nothing.
+    differs |= (error > measured / 2) & (measured > 2 * held + MISSED_SHARE)
     return Weighing(measured, held, differs, float(inside.any(axis=0) @ ensemble.weights))
 
 
@@ -98,5 +100,8 @@ def agree(ensemble: Sample, sample: Sample, peaks: Peaks) -> bool:
         size = max(len(edges) + 1, len(peaks.point))
         return np.array([np.bincount(labels, own.weights, size) for labels in (*bins, nearest)])
 
-    gap = 2 * np.abs(np.sqrt(shares(ensemble)) - np.sqrt(shares(sample)))
-    return bool(gap.max() < _SIGNIFICANT * error)
+    held, measured = shares(ensemble), shares(sample)
+    gap = 2 * np.abs(np.sqrt(held) - np.sqrt(measured))
+    return bool(
+        gap.max() < _SIGNIFICANT * error and np.all(measured[-1, held[-1] == 0] < MISSED_SHARE)
+    )

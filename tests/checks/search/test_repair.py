@@ -200,7 +200,13 @@ def test_a_thin_curved_ridge_is_covered_to_its_ends():
 
 def test_a_sample_that_cannot_be_trusted_is_a_doubt(monkeypatch):
     monkeypatch.setattr(importance, "_MOST_ESCAPES", 0.0)
-    assert "Unconfirmed posterior" in warned(jenkf.sample, LOCATION, two_clusters()[0], key=0)[1]
+    data, _ = two_clusters(late=100)
+    result, text = warned(jenkf.sample, LOCATION, data[:100], key=0)
+    assert "Unconfirmed posterior" in text
+    result, text = warned(result.update, data[100:112])
+    assert "Unconfirmed posterior" in text
+    monkeypatch.undo()
+    assert not result.update(data[112:]).doubts
 
 
 @slow
@@ -210,3 +216,24 @@ def test_more_modes_than_the_search_can_count_are_a_doubt():
     data = jenkf.simulate(problem, {"f": 1.1}, np.arange(1.0, 21), key=0)
     text = warned(jenkf.sample, problem, data, key=0)[1]
     assert "Unfinished search" in text or "Unconfirmed posterior" in text
+
+
+@slow
+def test_a_hundred_mirror_images_are_all_weighed_or_doubted():
+    prior = {"x": dist.Normal(0, 1).expand([7])}
+    problem = jenkf.Problem(prior, jenkf.Function(lambda t, p: p["x"] ** 2), jenkf.Gaussian(0.02))
+    one = exact.quadrature(
+        lambda x: stats.norm.logpdf(x) + stats.norm.logpdf(1, x**2, 0.02), (-2, 2, 4000)
+    )
+    # The first particles know of one mode alone.
+    method = jenkf.TemperedSMCS(initial_proposal={"x": dist.Normal(np.ones(7), 0.02)})
+    for key in range(2):
+        data = jenkf.Observations([0.0], np.ones((1, 7)))
+        result, text = warned(jenkf.sample, problem, data, key=key, method=method)
+        assert abs(result.log_evidence - 7 * one.log_evidence) < 0.3 or "Unfinished" in text
+
+
+def test_a_longer_search_keeps_both_modes_among_its_many_ends():
+    data, answer = two_clusters(mirrored=True)
+    result = jenkf.sample(LOCATION, data, key=0, search=4)
+    assert abs(result.log_evidence - answer.log_evidence) < 0.1
