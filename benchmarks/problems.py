@@ -10,7 +10,6 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -153,7 +152,6 @@ def _boehm():
         field,
         lambda p: [207.6 * p["ratio"], 207.6 * (1 - p["ratio"]), *[0.0] * 6],
         observe=observe,
-        solver=diffrax.Kvaerno5(),
     )
     noise = jenkf.Gaussian(lambda t, p: jnp.array([p[name] for name in levels]))
     problem = jenkf.Problem(prior | {"ratio": 0.693, "specC17": 0.107}, model, noise)

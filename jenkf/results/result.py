@@ -238,7 +238,10 @@ def carry_on(
 ) -> Result:
     """Take in the rest of `data`, and warn the user's caller of any doubt."""
     since = len(fit.runs[0].records) if quiet_about_past else 0
+    corrections = fit.audit.corrections
     fit = supervision.supervise(fit, data, progress, checkpoint, Result)
+    if fit.audit.corrections > corrections:
+        since = 0  # Every step has been made anew.
     result = Result(fit)
     try:
         for doubt in diagnostics.doubts(fit, since) if since else result.doubts:

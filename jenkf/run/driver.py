@@ -71,7 +71,13 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
                     fit, data=data[: lengths[good]], runs=_advance(fit, target, good)[0]
                 )
             message = explain_extinction(dataclasses.replace(whole, traceback=traceback), last)
-            raise Extinction(message, last.records[-1])
+            fatal = int(last.state.row)
+            if any(run.state.row != fatal for run in runs):
+                runs = _advance(fit, target, fatal)[0]
+            after = dataclasses.replace(
+                fit, data=data[: lengths[fatal]], runs=runs, traceback=traceback
+            )
+            raise Extinction(message, last.records[-1], after)
 
         row = int(runs[0].state.row)
         fit = dataclasses.replace(fit, data=data[: lengths[row]], runs=runs, traceback=traceback)

@@ -18,11 +18,12 @@ class Extinction(SamplerError):
 
     Attributes:
         record: That step's.
+        after: The fit just after it, in which other runs may live on.
     """
 
-    def __init__(self, message: str, record: Any = None) -> None:
+    def __init__(self, message: str, record: Any = None, after: Any = None) -> None:
         super().__init__(message)
-        self.record = record
+        self.record, self.after = record, after
 
 
 def name_row(fit: Fit, informative_index: int) -> str:
@@ -60,7 +61,7 @@ def explain_extinction(fit: Fit, run: Run) -> str:
     advice = (
         f"The ODE solver ran out of steps. {STEP_LIMIT_ADVICE}"
         if last["step_limit_failures"] > last["failures"] / 2
-        else "The model raised, or gave NaN or inf, or the noise's `sd` or `cov` was not positive. "
+        else "The model or noise raised, or gave NaN or inf. "
         "Mend that, or move the prior to where the model works."
     )
     return f"No particle survives {where}. {advice} {describe_failure(fit, run.records[-1:])}"

@@ -22,6 +22,7 @@ from jenkf.methods import AbstractMethod, State
 from jenkf.methods.bridge import Extras
 from jenkf.methods.enkf_smcs_wr import Refinement
 from jenkf.problem import Problem
+from jenkf.problem.problem import on_stated_supports
 from jenkf.run import records
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
@@ -40,6 +41,8 @@ _STORED_AS = {
 }
 """The fields of `_OWN_EXTRAS` that have another name in a file. A user's method keeps its own."""
 _OWN_EXTRAS = (Extras, Refinement)
+
+_MOST_WEIGHT_OUTSIDE = 1e-3
 
 PathLike = str | os.PathLike[str]
 
@@ -94,13 +97,27 @@ def load(path: PathLike, problem: Problem) -> Fit:
         raise ValueError(
             f"{path} is damaged, or was saved for another model: it lacks {error}."
         ) from None
-    fit, changed = fingerprint.verified(fit, saved, by_first_release=header["version"] == 1)
+    by_first_release = header["version"] == 1
+    verified, changed = fingerprint.verified(fit, saved, by_first_release)
+    if changed == "prior" and any(entry.derived for entry in problem.space.entries.values()):
+        # The first release mapped every prior onto the support that it states.
+        fit = dataclasses.replace(fit, problem=on_stated_supports(problem))
+        verified, changed = fingerprint.verified(fit, saved, by_first_release)
+        changed = changed or ("prior" if _leaves_the_support(fit) else None)
+    if changed == "prior" and by_first_release:
+        changed = "prior, or by a release that misread this one's support"
     if changed:
         raise ValueError(
             f"{path} was saved for another {changed}: its particles now give other values. Pass "
             "the `problem` that it was fitted with, or `sample` anew."
         )
-    return fit
+    return verified
+
+
+def _leaves_the_support(fit: Fit) -> bool:
+    with precision(fit.dtype):
+        logs = [fit.problem.space.log_density(run.state.particles.position) for run in fit.runs]
+    return bool(np.sum(fit.weights, where=np.isinf(logs)) > _MOST_WEIGHT_OUTSIDE)
 
 
 def describe(method: AbstractMethod) -> dict[str, Any]:

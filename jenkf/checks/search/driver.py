@@ -10,7 +10,7 @@ from jenkf.data import Observations
 from jenkf.methods.bridge import AbstractBridge
 from jenkf.run import driver
 from jenkf.run.failures import Extinction
-from jenkf.run.fit import Fit, Run, has_values
+from jenkf.run.fit import Fit, Run
 
 
 def applies(fit: Fit) -> bool:
@@ -30,7 +30,7 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
                 yield fit
             break
         except Extinction as extinction:
-            start = fit = _rescued(fit, data, extinction)
+            start = fit = _rescued(extinction)
             yield fit
 
     runs = tuple(_searched_if_due(fit, index) for index in range(len(fit.runs)))
@@ -49,24 +49,15 @@ def _searched_if_due(fit: Fit, index: int) -> Run:
     return repair.searched(fit, index)
 
 
-def _rescued(fit: Fit, data: Observations, extinction: Extinction) -> Fit:
+def _rescued(extinction: Extinction) -> Fit:
     """The fit after the step that left no particle, with new ones from a search."""
     record = extinction.record
     if record["step_limit_failures"] > record["runs"] / 2:
         raise extinction  # More draws would only run out of solver steps too.
-    dead = {"row": record["row"], "log_evidence": record["log_evidence"]}
-    fit = dataclasses.replace(
-        fit,
-        data=data[: np.append(np.flatnonzero(has_values(data)), len(data))[record["row"]]],
-        runs=tuple(
-            run._replace(state=run.state._replace(**dead), records=np.append(run.records, record))
-            for run in fit.runs
-        ),
-        traceback=fit.traceback or fit.problem.model.first_traceback,
-    )
-    runs = []
-    for index in range(len(fit.runs)):
-        runs.append(repair.searched(fit, index))
+    fit, runs = extinction.after, list(extinction.after.runs)
+    for index, run in enumerate(runs):
+        if not np.isfinite(run.state.log_evidence):
+            runs[index] = repair.searched(fit, index)
         if not np.isfinite(runs[index].state.log_evidence):
             raise Extinction(
                 f"{extinction}\nNor did a search find a likelihood above zero, with "

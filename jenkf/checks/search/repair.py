@@ -81,8 +81,9 @@ def _search(posterior: Posterior, run: Run) -> Run:
         return run
 
     limited_before = posterior.step_limit_failures
+    in_trouble = len(troubled) > 0 or schedule.is_open(run)
     verdict = _judged(
-        posterior, findings.peaks, ensemble, len(troubled) > 0 or schedule.is_open(run)
+        posterior, findings.peaks, ensemble, in_trouble, schedule.is_unmixed(fit, steps)
     )
     if ensemble is None and verdict.replacement is None:
         return run
@@ -113,9 +114,12 @@ class _Verdict(NamedTuple):
 
 
 def _judged(
-    posterior: Posterior, peaks: Peaks, ensemble: Sample | None, in_trouble: bool
+    posterior: Posterior, peaks: Peaks, ensemble: Sample | None, in_trouble: bool, unmixed: bool
 ) -> _Verdict:
-    """Hold the ensemble against the peaks' masses, and if need be against a whole new sample."""
+    """Hold the ensemble against the peaks' masses, and if need be against a whole new sample.
+
+    An `unmixed` ensemble is clumps of near copies, which can agree with a sample by chance.
+    """
     fit, log_mass = posterior.fit, peaks.log_mass()
     log_total = max(log_mass[0], -np.inf if ensemble is None else ensemble.log_evidence)
     count = max(np.sum(log_mass > log_total + RELEVANT), 1)
@@ -131,15 +135,15 @@ def _judged(
     if not np.isfinite(sample.log_evidence):
         return _Verdict(None, confirmed=False)
     if proposal.is_complete and sample.ess > _SOUND_ESS:
-        if ensemble is None or not agree(ensemble, sample, fitting):
+        if ensemble is None or unmixed or not agree(ensemble, sample, fitting):
             wanted = max(each * fit.num_particles, _ESS_TO_COMPARE)
             sample = importance_sample(posterior, proposal.mixture, wanted)
-        stands = ensemble is not None and agree(ensemble, sample, fitting)
+        stands = ensemble is not None and not unmixed and agree(ensemble, sample, fitting)
         return _Verdict(None if stands else sample, confirmed=sample.ess > _SOUND_ESS)
     # A poor sample still beats an ensemble that lacks most of the mass.
     if ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
         return _Verdict(sample, confirmed=False)
-    supports = sample.ess > _SUPPORTING_ESS and agree(ensemble, sample, fitting)
+    supports = not unmixed and sample.ess > _SUPPORTING_ESS and agree(ensemble, sample, fitting)
     return _Verdict(None, confirmed=vouched and proposal.is_complete and supports)
 
 

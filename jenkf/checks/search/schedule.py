@@ -42,6 +42,12 @@ def troubled(fit: Fit, records: np.ndarray) -> np.ndarray:
     return (records["row"] > 0) & (~records["mixed"] | collapsed(fit, records) | slow)
 
 
+def is_unmixed(fit: Fit, steps: np.ndarray) -> bool:
+    """Whether the last refresh among these steps ended before the particles had mixed."""
+    last = steps[steps["moves"] > 0][-1:]
+    return bool(np.any(~last["mixed"] | collapsed(fit, last)))
+
+
 def unsearched(fit: Fit, run: Run) -> np.ndarray:
     """The records of the steps since the last search."""
     return run.records[run.records["row"] > searched_rows(fit, run)]

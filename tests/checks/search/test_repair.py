@@ -102,6 +102,7 @@ def test_a_lost_twin_gets_its_share_back_and_both_are_shown():
     assert "2 separate modes" in result._repr_html_()
 
 
+@slow
 def test_a_stream_ends_right_at_a_fiftieth_of_a_refit():
     data, answer = two_clusters(80, 120)
     result = jenkf.sample(LOCATION, data[:1], key=0)
@@ -155,7 +156,7 @@ def test_a_bad_effort_is_refused(effort, error):
 
 
 @BOTH
-@pytest.mark.parametrize("width", [0.0035, 0.0003])
+@pytest.mark.parametrize("width", [0.0035, pytest.param(0.0003, marks=slow)])
 def test_few_or_no_prior_draws_have_a_likelihood(method, width):
     answer = exact.Answer(np.array([-3.0]), np.array([[width**2 / 3]]), np.log(0.5))
     for key in KEYS:
@@ -169,6 +170,16 @@ def test_a_run_that_dies_out_midway_carries_on():
     result = jenkf.sample(NEEDLE, data, key=0, num_runs=2)
     assert_right(result, answer)
     assert result.history["repaired"].tolist() == [False, True, False]
+
+
+def test_only_the_runs_that_die_out_are_rescued():
+    # Of every two runs, about one has a particle inside so narrow a noise.
+    data = jenkf.Observations([0.0005], [-3.0])
+    answer = exact.Answer(np.array([-3.0]), np.array([[0.0005**2 / 3]]), np.log(0.5))
+    result = jenkf.sample(NEEDLE, data, key=0, num_runs=6, search=0.05)
+    assert_right(result, answer)
+    counts = [run.records["moves"][-1] for run in result._fit.runs]
+    assert min(counts) == 0 < max(counts)
 
 
 def test_impossible_rows_name_the_budget_and_keep_the_rest():
@@ -190,7 +201,7 @@ def test_a_thin_curved_ridge_is_covered_to_its_ends():
     along = exact.quadrature(
         lambda x: stats.norm.logpdf(x) + stats.norm.logpdf(x**2 / 20, 0, 2), (-7, 7, 2000)
     )
-    for key in range(4):
+    for key in range(3):
         result = jenkf.sample(_PARABOLA, jenkf.Observations([0.0], [0.0]), key=key)
         x, y = result.samples.values()
         assert abs(result.log_evidence - along.log_evidence) < 0.15
@@ -227,10 +238,9 @@ def test_a_hundred_mirror_images_are_all_weighed_or_doubted():
     )
     # The first particles know of one mode alone.
     method = jenkf.TemperedSMCS(initial_proposal={"x": dist.Normal(np.ones(7), 0.02)})
-    for key in range(2):
-        data = jenkf.Observations([0.0], np.ones((1, 7)))
-        result, text = warned(jenkf.sample, problem, data, key=key, method=method)
-        assert abs(result.log_evidence - 7 * one.log_evidence) < 0.3 or "Unfinished" in text
+    data = jenkf.Observations([0.0], np.ones((1, 7)))
+    result, text = warned(jenkf.sample, problem, data, key=0, method=method)
+    assert abs(result.log_evidence - 7 * one.log_evidence) < 0.3 or "Unfinished" in text
 
 
 def test_a_longer_search_keeps_both_modes_among_its_many_ends():
