@@ -1,5 +1,6 @@
 """What goes on around the driver: the progress bar, checkpoints, and keeping interrupted work."""
 
+import dataclasses
 import sys
 import time
 import warnings
@@ -12,7 +13,8 @@ from jenkf.arguments import check_flag
 from jenkf.checks import search, solver
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.run.fit import Fit, precision
+from jenkf.run import driver
+from jenkf.run.fit import Audit, Fit, precision
 from jenkf.storage import archive
 from jenkf.storage.archive import PathLike
 
@@ -40,6 +42,9 @@ def supervise(
     wrap: Callable[[Fit], Any],
 ) -> Fit:
     """Drive `fit` through `data`. An error on the way gets `wrap(fit so far)` as its `result`."""
+    if fit.misread:
+        blank = dataclasses.replace(fit, data=data, misread=False, audit=Audit())
+        fit = driver.begin(blank, fit.num_particles, len(fit.runs))
     bar = _bar(len(fit.data), len(data)) if wants_bar(progress) else None
     saved, next_save = fit, 0.0
     try:

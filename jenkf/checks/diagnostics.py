@@ -28,6 +28,11 @@ _EVIDENCE_SD = 1.0
 
 def doubts(fit: Fit, since: int = 0) -> list[str]:
     """Reasons for doubt in the present ensemble, and in the steps from record `since` on."""
+    if fit.misread:
+        return [
+            "Misread distribution: the release that made this fit gave weight to values that the "
+            "prior or the noise rules out. Any `update` fits it again, even one with no rows."
+        ]
     steps = np.concatenate([run.records[since:] for run in fit.runs])
     return [
         *_search(fit),

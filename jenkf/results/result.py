@@ -237,7 +237,7 @@ def carry_on(
     quiet_about_past: bool = False,
 ) -> Result:
     """Take in the rest of `data`, and warn the user's caller of any doubt."""
-    since = len(fit.runs[0].records) if quiet_about_past else 0
+    since = len(fit.runs[0].records) if quiet_about_past and not fit.misread else 0
     corrections = fit.audit.corrections
     fit = supervision.supervise(fit, data, progress, checkpoint, Result)
     if fit.audit.corrections > corrections:

@@ -87,6 +87,8 @@ class Fit:
         search: The effort spent on the search for other modes: 1 by default, and 0 for none.
         settings: Those chosen for an ODE's solver, once they differ from the model's own.
         audit: The last check of that solver.
+        misread: Whether the first release fitted it, and gave weight to values that the prior or
+            the noise rules out.
     """
 
     problem: Problem
@@ -100,6 +102,7 @@ class Fit:
     search: float = 1.0
     settings: Settings | None = None
     audit: Audit = Audit()  # noqa: RUF009
+    misread: bool = False
 
     @cached_property
     def model(self) -> AbstractModel:

@@ -64,6 +64,7 @@ def save(fit: Fit, path: PathLike) -> None:
         "origin": None if data.origin is None else str(data.origin),
         "traceback": fit.traceback,
         "search": fit.search,
+        "misread": fit.misread,
         "solver": solver_settings.describe(fit),
     }
     arrays: dict[str, Any] = {
@@ -103,9 +104,8 @@ def load(path: PathLike, problem: Problem) -> Fit:
         # The first release mapped every prior onto the support that it states.
         fit = dataclasses.replace(fit, problem=on_stated_supports(problem))
         verified, changed = fingerprint.verified(fit, saved, by_first_release)
-        changed = changed or ("prior" if _leaves_the_support(fit) else None)
-    if changed == "prior" and by_first_release:
-        changed = "prior, or by a release that misread this one's support"
+        if not changed and _leaves_the_support(fit):
+            verified = dataclasses.replace(verified, misread=True)
     if changed:
         raise ValueError(
             f"{path} was saved for another {changed}: its particles now give other values. Pass "
@@ -195,6 +195,7 @@ def _rebuild(
         None,
         traceback=header["traceback"],
         search=header["search"],
+        misread=header["misread"],
     )
     with precision(fit.dtype):
         try:

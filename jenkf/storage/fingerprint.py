@@ -52,11 +52,18 @@ def take(
 def verified(fit: Fit, saved: Values, by_first_release: bool) -> tuple[Fit, str | None]:
     """The fit, and the part of its problem that no longer gives the `saved` values, if any.
 
-    The first release solved some ODEs badly. Where that explains a difference, the fit's audit
-    records it instead.
+    The first release solved some ODEs badly, and gave a density to some impossible values. Where
+    that explains a difference, the fit records it instead.
     """
     position, model = saved["position"], fit.model
     found = take(fit, position)
+    if by_first_release:
+        for name in ("log_prior", *["log_likelihood"] * (not fit.problem.noise.is_gaussian)):
+            ruled_out = np.isneginf(found[name]) & np.isfinite(saved[name])
+            # A solver that cannot cope is no misreading, and is dealt with below.
+            if ruled_out.any() and np.isfinite(found["ode_state"]).all():
+                found[name] = np.where(ruled_out, saved[name], found[name])
+                fit = dataclasses.replace(fit, misread=True)
     changed = _difference(found, saved, fit.dtype)
     if not (changed and by_first_release and isinstance(model, ODE)):
         return fit, changed

@@ -29,4 +29,4 @@ def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             none = np.zeros(arrays[f"{memory}/step"].shape, bool)
             arrays[f"{memory}/peak"] = np.abs(arrays[f"{memory}/y"])
             arrays[f"{memory}/stiff"] = arrays[f"{memory}/out_of_steps"] = none
-    return header | {"search": 1.0, "solver": None}, arrays
+    return header | {"search": 1.0, "solver": None, "misread": False}, arrays

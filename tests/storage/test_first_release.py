@@ -8,6 +8,7 @@ import pytest
 
 import jenkf
 from tests.problems import DECAY
+from tests.storage.saved import distributions
 from tests.storage.saved.models import CASES, FOLDER, figures, ramp
 
 WRONG = ("ode_with_a_dip", "ode_with_a_pulse")
@@ -57,3 +58,19 @@ def test_a_better_solver_is_no_excuse_for_another_model(change):
     }
     with pytest.raises(ValueError, match="another model"):
         jenkf.load(FOLDER / "ode.npz", dataclasses.replace(DECAY, **changed[change]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", distributions.CASES)
+def test_a_file_of_a_misread_distribution_opens_and_is_fitted_again(name, tmp_path):
+    problem, data, density = distributions.CASES[name]
+    jenkf.load(FOLDER / f"{name}.npz", problem).save(tmp_path / "again")
+    result = jenkf.load(tmp_path / "again", problem)
+    assert ("Misread distribution" in repr(result)) == (name != "inside_the_prior")
+
+    x = np.linspace(0, 1, 20_001)[1:]
+    mean = np.average(x, weights=density(x))
+    sd = np.sqrt(np.average((x - mean) ** 2, weights=density(x)))
+    updated = result.update(data[:0])
+    assert updated.summary()["mean"].item() == pytest.approx(mean, abs=0.4 * sd)
+    assert not updated.doubts
