@@ -1,5 +1,6 @@
 """Looking for the posterior's peaks, with as much effort as the problem calls for."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ _FIRST_ROUND, _SMALLEST_ROUND, _LARGEST_ROUND = 12, 6, 64
 _ENOUGH_STARTS, _MANY_STARTS, _MOST_STARTS = 48, 200, 600
 # Two ends are one peak if each lies within this squared distance of the other's Gaussian.
 _SAME_PEAK = 4.0
+_CARRIED_ON = 4
+# A scout costs a whole fit, which a small instalment cannot pay for.
+_LEAST_SHARE_TO_SCOUT = 0.5
 _RANDOM_PARTICLES, _MOST_MODES, _MOST_FURTHER_ENDS = 3, 256, 48
 
 
@@ -70,6 +74,54 @@ class Findings(NamedTuple):
     settled: bool
 
 
+@dataclasses.dataclass
+class _Budget:
+    """The count of an exploration's starts, and how many more it calls for.
+
+    Attributes:
+        begun: The runs that had been spent before it.
+        started: The new starts so far.
+        came_home: Those that reached the heaviest peak.
+        last_news: How many there had been when a new mode last turned up.
+    """
+
+    posterior: Posterior
+    effort: Effort
+    begun: float
+    thorough: bool
+    started: int = 0
+    came_home: int = 0
+    last_news: int = 0
+
+    @property
+    def most_runs(self) -> float:
+        """Where even a thorough search ends. What an instalment finds is followed up in full."""
+        scale = max(self.posterior.fit.search / self.effort.share, 1) if self.last_news else 1
+        return self.begun + scale * self.effort.thorough_runs
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether a limit has been reached."""
+        most_starts = _MOST_STARTS * self.posterior.fit.search
+        return self.posterior.runs > self.most_runs or self.started > most_starts
+
+    def more_starts(self, runs_per_start: float) -> float:
+        """How many are still wanted, and can be paid for."""
+        fit, share = self.posterior.fit, self.effort.share
+        scattered = 2 * self.came_home < self.started
+        if self.thorough:
+            wanted = (_MANY_STARTS if scattered else _ENOUGH_STARTS) * share
+            wanted = max(wanted, min(2 * self.last_news, _MOST_STARTS * fit.search))
+        else:
+            wanted = (_FIRST_ROUND if self.came_home == self.started else _MANY_STARTS) * share
+        limit = self.most_runs if self.thorough else self.begun + self.effort.runs
+        more = min(wanted - self.started, (limit - self.posterior.runs) / runs_per_start)
+        if scattered and not fit.problem.noise.is_constant:
+            # An unknown noise level swallows whatever a wrong mode leaves unexplained.
+            return max(more, _ENOUGH_STARTS * share - self.started)
+        return more
+
+
 def explore(
     posterior: Posterior, ensemble: Sample | None, given: Points, effort: Effort
 ) -> Findings:
@@ -78,70 +130,54 @@ def explore(
     A routine search is short. It turns thorough once it meets a mode that the ensemble lacks, or
     if the residuals look wrong.
     """
-    thorough, known, peaks = effort.suspicious, None, None
+    budget, known, peaks = _Budget(posterior, effort, posterior.runs, effort.suspicious), None, None
     if ensemble is not None:
         known = Mixture.of_sample(ensemble.points, ensemble.weights)
         given = np.concatenate([_home(posterior, ensemble), given])
     to_rearrange = given[:1]
-    scouting = posterior.fit.method.takes_all_rows and effort.share >= 0.5
+    scouting = posterior.fit.method.takes_all_rows and effort.share >= _LEAST_SHARE_TO_SCOUT
     count = max(_SMALLEST_ROUND, round(_FIRST_ROUND * min(effort.share, 1)))
-    started = came_home = last_news = 0
-    begun, most_runs = posterior.runs, posterior.runs + effort.thorough_runs
 
     while True:
-        spent, style = posterior.runs, _THOROUGH if thorough else _ROUTINE
+        spent, style = posterior.runs, _THOROUGH if budget.thorough else _ROUTINE
         fresh = [starts.scattered(posterior, count, style.choice, known), given]
         fresh += [starts.rearranged(posterior, style.rearranged, x) for x in to_rearrange]
-        limits = style.limits
-        if peaks is not None:
-            limits = limits._replace(runs=most_runs, highest=peaks.log_density.max())
+        before, limits = peaks, style.limits
+        if before is not None:
+            limits = limits._replace(runs=budget.most_runs, highest=before.log_density.max())
         ends, shelves = climb(posterior, np.concatenate(fresh), limits)
         shelves = take(shelves, shelves.log_mass() > ends.log_mass() + 1)
-        before = peaks
         peaks, leads = _distinct(concatenate([x for x in (before, ends, shelves) if x is not None]))
-        started += count
+        budget.started += count
         if not len(peaks.point):
-            if started >= _MANY_STARTS * effort.share or posterior.runs > most_runs:
+            if budget.started >= _MANY_STARTS * effort.share or budget.is_spent:
                 return Findings(peaks, misfit=False, settled=True)
             peaks, given, to_rearrange, count = None, given[:0], given[:0], _LARGEST_ROUND
             continue
 
         log_share = peaks.log_mass() - logsumexp(peaks.log_mass()[leads])
-        relevant = take(peaks, log_share > RELEVANT)
-        is_news = leads & (log_share > RELEVANT) & _are_new(peaks, before, ensemble)
-        news = take(peaks, is_news & (np.exp(log_share[is_news]).sum() > _NEWSWORTHY))
-        came_home += np.sum(_overlap(take(ends, slice(count)), take(peaks, [0])))
-        last_news = started if len(news.point) else last_news
+        modes = leads & (log_share > RELEVANT)
+        new = modes & _are_new(peaks, before, ensemble)
+        has_news = bool(np.exp(log_share[new]).sum() > _NEWSWORTHY)
         misfit = misfits(posterior, peaks.point[np.argmax(peaks.log_density)])
-        roused = not thorough and (misfit or last_news > 0)
-        thorough |= roused
+        roused = not budget.thorough and (misfit or has_news)
+        budget.thorough |= roused
+        budget.came_home += int(np.sum(_overlap(take(ends, slice(count)), take(peaks, [0]))))
+        if has_news:
+            budget.last_news = budget.started
 
-        known, to_rearrange = Mixture.around(relevant), news.point[:2]
-        if roused and not len(to_rearrange):
-            to_rearrange = peaks.point[:1]
+        known = Mixture.around(take(peaks, log_share > RELEVANT))
+        to_rearrange = peaks.point[new][:2] if has_news else peaks.point[: int(roused)]
         # The best climbs go on if they were cut short, or have found something.
-        given = ends.point[np.argsort(-ends.log_density)[: 4 * (roused or last_news == started)]]
-        if scouting and (thorough or came_home < started):
+        given = ends.point[np.argsort(-ends.log_density)[: _CARRIED_ON * (roused or has_news)]]
+        if scouting and (budget.thorough or budget.came_home < budget.started):
             given, scouting = np.concatenate([given, starts.scouted(posterior)]), False
 
-        scattered = 2 * came_home < started
-        if thorough:
-            wanted = (_MANY_STARTS if scattered else _ENOUGH_STARTS) * effort.share
-            wanted = max(wanted, min(2 * last_news, _MOST_STARTS * posterior.fit.search))
-        else:
-            wanted = (_FIRST_ROUND if came_home == started else _MANY_STARTS) * effort.share
-        if last_news:  # What an instalment has found is followed up as in a whole search.
-            most_runs = begun + effort.thorough_runs * max(posterior.fit.search / effort.share, 1)
-        left = (most_runs if thorough else begun + effort.runs) - posterior.runs
-        more = min(wanted - started, left * count / (posterior.runs - spent))
-        if scattered and not posterior.fit.problem.noise.is_constant:
-            # An unknown noise level swallows whatever a wrong mode leaves unexplained.
-            more = max(more, _ENOUGH_STARTS * effort.share - started)
-        spent_all = posterior.runs > most_runs or started > _MOST_STARTS * posterior.fit.search
-        if more < _SMALLEST_ROUND and (spent_all or not len(given)):
-            countable = np.sum(leads & (log_share > RELEVANT)) < _MOST_MODES
-            return Findings(peaks, misfit, bool(countable and last_news <= _SETTLED * started))
-        count = int(np.clip(more, _SMALLEST_ROUND, min(_LARGEST_ROUND, 3 * started)))
+        more = budget.more_starts((posterior.runs - spent) / count)
+        if more < _SMALLEST_ROUND and (budget.is_spent or not len(given)):
+            quiet = budget.last_news <= _SETTLED * budget.started
+            return Findings(peaks, misfit, settled=bool(quiet and modes.sum() < _MOST_MODES))
+        count = int(np.clip(more, _SMALLEST_ROUND, min(_LARGEST_ROUND, 3 * budget.started)))
 
 
 def _home(posterior: Posterior, ensemble: Sample) -> Points:
