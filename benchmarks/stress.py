@@ -110,7 +110,7 @@ def main():
         "--families", nargs="+", choices=families.FAMILIES, default=families.FAMILIES
     )
     flags.add_argument("--each", type=int, default=17, help="problems in each family")
-    flags.add_argument("--first-seed", type=int, default=1000)
+    flags.add_argument("--first-seed", type=int, default=2000)
     methods = ("AdaptiveSMCS", "TemperedSMCS", "nautilus")
     flags.add_argument("--method", choices=methods, default=methods[0])
     flags.add_argument("--stream", action="store_true", help="add one row at a time")

@@ -40,7 +40,9 @@ def surprises(fit: Fit, since: int) -> Iterator[str]:
     # Old rows are reviewed only when their number doubles, so updates stay cheap and seldom repeat.
     first = int(old["row"].max(initial=0))
     review = count.bit_length() > first.bit_length()
-    misled = _was_misled(fit, first)
+    # While the noise level is being learnt, a forecast's own spread is in doubt.
+    unsure = not fit.problem.noise.is_constant and misses.max() > _SURPRISING
+    misled = search.applies(fit) and (unsure or _was_misled(fit, first))
     later = _in_hindsight(fit) if misled or _needs_hindsight(fit, misses.max(), review) else None
     if later is not None:
         later[: 0 if review else first] = 0
@@ -59,7 +61,7 @@ def surprises(fit: Fit, since: int) -> Iterator[str]:
 
 def _was_misled(fit: Fit, first: int) -> bool:
     """Whether the particles were in trouble, or were repaired, after the `first` rows."""
-    return search.applies(fit) and any(
+    return any(
         troubled(fit, run.records[run.records["row"] > first]).any()
         or run.searches.records["repaired"][run.searches.records["row"] > first].any()
         for run in fit.runs

@@ -20,11 +20,13 @@ MISSED_SHARE = 0.01
 _LEAST_COVERED = 0.2
 # If Laplace's log mass of one peak is this far above the evidence, a ridge may have been cut short.
 _CUT_SHORT = 0.4
-_DRAWS, _DRAWS_AT_HOME = 64, 256
+# Draws for a peak's core: as a rule, and for the heaviest and any that holds this share. Moves
+# seldom cross between modes, so their shares are the least certain part of an ensemble.
+_DRAWS, _DRAWS_AT_HOME, _HOME_SHARE = 64, 256, 0.1
 # A peak's core holds this share of its Gaussian.
 _CORE = 0.9
 # Shares differ if they are this many standard errors apart.
-_SIGNIFICANT = 4.0
+_SIGNIFICANT = 3.0
 # Resampled copies count in an ensemble's ESS, so it is worth about this share of that.
 _WORTH = 0.5
 _EVIDENCE_TOLERANCE = 0.12
@@ -68,7 +70,7 @@ def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
     for index in range(len(held)):
         peak = take(peaks, [index])
         proposal = Mixture.around(peak)
-        count = _DRAWS_AT_HOME if index == np.argmax(held) else _DRAWS
+        count = _DRAWS_AT_HOME if held[index] >= min(held.max(), _HOME_SHARE) > 0 else _DRAWS
         points, _ = proposal.draw(count, posterior.rng)
         points = points[peak.distance(points)[0] < radius]
         log_weights = posterior.log_density(points) - proposal.log_density(points)
@@ -86,8 +88,8 @@ def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
 
 def agree(ensemble: Sample, sample: Sample, peaks: Peaks) -> bool:
     """Whether two samples agree: on the evidence, on each coordinate, and on each peak's share."""
-    error = np.sqrt(1 / (_WORTH * ensemble.ess) + 1 / sample.ess)
-    tolerance = _EVIDENCE_TOLERANCE + _SIGNIFICANT / 2 / sample.ess**0.5
+    variance = 1 / (_WORTH * ensemble.ess) + 1 / sample.ess
+    tolerance = _EVIDENCE_TOLERANCE + 2 / sample.ess**0.5
     if abs(ensemble.log_evidence - sample.log_evidence) > tolerance:
         return False
     edges = np.quantile(
@@ -102,6 +104,7 @@ def agree(ensemble: Sample, sample: Sample, peaks: Peaks) -> bool:
 
     held, measured = shares(ensemble), shares(sample)
     gap = 2 * np.abs(np.sqrt(held) - np.sqrt(measured))
-    return bool(
-        gap.max() < _SIGNIFICANT * error and np.all(measured[-1, held[-1] == 0] < MISSED_SHARE)
-    )
+    errors = gap / np.sqrt(variance * (1 - np.minimum(held, measured)).clip(0.1))
+    missed = measured[-1, held[-1] == 0] > MISSED_SHARE
+    # The coordinates' bins are many, so one of them lies further out by chance.
+    return errors[-1].max() < _SIGNIFICANT and errors.max() < _SIGNIFICANT + 1 and not missed.any()
