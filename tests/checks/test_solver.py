@@ -131,7 +131,9 @@ def test_a_decay_through_65_decades_is_corrected_when_its_rows_arrive(search, tm
     assert_decay(result)
     assert (early.solver["corrections"], result.solver["corrections"]) == (0, 1)
     tightened = {name for name, x in early.solver.items() if result.solver[name] != x}
-    assert tightened == {"depth", "max_steps", "error", "corrections"}
+    needed = {"depth", "max_steps", "error", "corrections"}
+    # The search first takes the particles to where the loose solve fits best, far from the truth.
+    assert needed <= tightened <= needed | ({"rtol"} if search else set())
     assert result.history["evaluations"].iloc[0] > early.evaluations
     assert result.problem is DECAY
 
