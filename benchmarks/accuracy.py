@@ -29,10 +29,13 @@ def score(name, method, seeds, num_particles=1000):
             for key in range(seeds)
         ]
     evidence = np.array([result.log_evidence for result in results])
+    total = np.mean([result.evaluations for result in results])
+    searched = np.mean([result.history["search_evaluations"].iloc[-1] for result in results])
     return {
         "problem": name,
         "true ESS": problems.true_ess([(r.samples, r.weights) for r in results], case),
-        "evaluations per particle": np.mean([r.evaluations for r in results]) / num_particles,
+        "evaluations per particle": total / num_particles,
+        "search, % more": 100 * searched / (total - searched),
         "error of mean log evidence": case.log_evidence and evidence.mean() - case.log_evidence,
         "sd of log evidence": evidence.std(ddof=1),
         "runs that warn": sum(bool(result.doubts) for result in results),

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import jenkf
 from jenkf.run.forward import solver as run_with
+from tests.problems import evaluations_of_steps
 
 PRIOR = {"k": dist.Normal(1, 1)}
 UNIT = jenkf.Gaussian(1.0)
@@ -220,7 +221,7 @@ def test_updates_cost_one_evaluation_per_particle_and_cannot_go_back():
     data = jenkf.Observations([0.2, 0.1, 0.3], [0.8, 0.9, 0.7])
     before = jenkf.sample(problem, data[:2], key=0, num_particles=100)
     after = before.update(data[2:])
-    assert after.evaluations - before.evaluations == 100
+    assert evaluations_of_steps(after) - evaluations_of_steps(before) == 100
     predicted = np.exp(-np.outer(after.samples["k"], data.times))
     weights = stats.norm(predicted, 50).pdf(data.values).prod(axis=1)
     np.testing.assert_allclose(after.weights, weights / weights.sum(), rtol=1e-7)
