@@ -11,7 +11,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 Index = Int[Array, ""]
 Time = Float[Array, "*covariates"]
 Values = dict[str, Any]
+Module = TypeVar("Module", bound=eqx.Module)
 Memory = Any  # A pytree of arrays with particles on the first axis, or None.
 Visitor = Callable[[Any, Index, Float[Array, " particles *channels"]], Any]
 
@@ -146,6 +147,13 @@ class AbstractModel(eqx.Module):
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         """The order in which to take rows that follow one at `after`. Refuses impossible times."""
         return np.arange(len(times))
+
+
+def replaced(module: Module, **fields: Any) -> Module:
+    """A copy with other fields. One made by `copy.copy` would be kept alive by Equinox for ever."""
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module), **fields)
+    return twin
 
 
 def unknown_parameter(error: KeyError, names: list[str]) -> ValueError:

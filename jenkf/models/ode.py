@@ -1,6 +1,5 @@
 """A model given by an ordinary differential equation."""
 
-import copy
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ from jenkf.models.base import (
     Time,
     Values,
     Visitor,
+    replaced,
     user_function,
 )
 from jenkf.models.integration import Integrator, Origin
@@ -135,7 +135,7 @@ class ODE(AbstractModel):
     def using(self, settings: Settings, **integrator: Any) -> "ODE":
         """The same system under other settings, and with other fields in its `Integrator`."""
         changed = self.integrator._replace(stiff=settings.stiff, **integrator)
-        return self._with(integrator=changed, tolerances=settings.tolerances)
+        return replaced(self, integrator=changed, tolerances=settings.tolerances)
 
     @property
     def may_turn_stiff(self) -> bool:
@@ -146,7 +146,7 @@ class ODE(AbstractModel):
         """The same, but a stiff particle runs out of steps early if `turned_stiff` can serve it."""
         if not self.may_turn_stiff:
             return self
-        return self._with(tolerances=self.tolerances._replace(patience=_PATIENCE))
+        return replaced(self, tolerances=self.tolerances._replace(patience=_PATIENCE))
 
     def turned_stiff(self) -> "ODE":
         """The same, with the implicit solver for the particles that need it."""
@@ -159,7 +159,7 @@ class ODE(AbstractModel):
 
     def fully_observed(self) -> "ODE":
         """The same system, predicting its whole state."""
-        return self._with(observe=None)
+        return replaced(self, observe=None)
 
     def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
         y, _ = ravel_pytree(self.y0(p))
@@ -228,12 +228,6 @@ class ODE(AbstractModel):
                 row = int(np.argmax(times < limit))
                 raise ValueError(f"Row {row} has time {times[row]:.12g}, before {reason}.")
         return np.argsort(times, kind="stable")
-
-    def _with(self, **fields: Any) -> "ODE":
-        twin = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(twin, name, value)
-        return twin
 
     def _flat_field(self, p: Values, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
         state = ravel_pytree(self.y0(p))[1](y)

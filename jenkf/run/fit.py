@@ -1,6 +1,5 @@
 """Everything that a sampler has done so far, as plain NumPy data."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from jaxtyping import Bool, Float, UInt32
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, State
 from jenkf.models import ODE, AbstractModel
+from jenkf.models.base import replaced
 from jenkf.models.ode import Settings
 from jenkf.problem import Problem, Target
 from jenkf.problem.prior import Prior
@@ -182,9 +182,7 @@ class Fit:
 
 def with_model(target: Target, model: AbstractModel) -> Target:
     """The same target, for its model under other settings."""
-    twin = copy.copy(target)
-    object.__setattr__(twin, "model", model)
-    return twin
+    return replaced(target, model=model)
 
 
 def padded_capacity(data: Observations, keeps_rows: bool) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jenkf
-from tests.problems import DECAY, SIZE, decay_data, exact_line, fit, line_data
+from tests.problems import DECAY, SIZE, decay_data, evaluations_of_steps, exact_line, fit, line_data
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def test_history_holds_the_posterior_after_each_row(line):
     row, early = line.history.loc[4], fit(line.data[:5])
     assert row["log_evidence"] == pytest.approx(early.log_evidence)
     assert row["ess"] == pytest.approx(early.ess)
-    assert row["evaluations"] == early.evaluations
+    assert row["evaluations"] == evaluations_of_steps(early)
     assert [row["b_mean"], row["b_sd"]] == pytest.approx([*early.summary().loc["b"].iloc[:2]])
 
 

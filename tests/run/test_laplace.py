@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jenkf
-from tests.problems import LINE, assert_exact, exact_line, fit, line_data
+from tests.problems import LINE, assert_exact, evaluations_of_steps, exact_line, fit, line_data
 
 
 def test_it_is_exact_on_a_linear_model():
@@ -29,7 +29,7 @@ def test_it_serves_as_an_initial_proposal():
     method = jenkf.TemperedSMCS(initial_proposal=jenkf.laplace(LINE, data, key=0))
     results = [fit(data, method, key=key) for key in range(6)]
     assert_exact(results, data)
-    assert results[0].evaluations == len(data) * results[0].num_particles
+    assert evaluations_of_steps(results[0]) == len(data) * results[0].num_particles
 
 
 def test_it_refuses_what_it_cannot_do():

@@ -18,16 +18,16 @@ from jenkf.checks.search.posterior import PerPoint, Points, Posterior, concatena
 from jenkf.numerics import statistics
 
 # A round's draws: for each dimension, up to a limit, and at least so many for each component.
-_DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 6
+_DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 5
 _MOST_ROUNDS = 40
-_NEW_COMPONENTS, _MOST_COMPONENTS = 32, 1200
+_NEW_COMPONENTS, _MOST_COMPONENTS = 32, 1600
 # Adaptation ends once this share of the draws is effective twice running, or after this many
 # rounds in which neither that share nor the evidence has risen.
 _GOOD_EFFICIENCY = 0.5
 _PATIENCE = 6
 # A leap has escaped the proposal if it lands where the weight is this many times the mean. The
 # share of the leaps that may escape: for adaptation to end, and for the answer to be trusted.
-_LEAPS, _ESCAPED = 96, 20.0
+_LEAPS, _FINAL_LEAPS, _ESCAPED = 128, 512, 20.0
 _FEW_ESCAPES, _MOST_ESCAPES = 0.03, 0.1
 # For the final proposal's tails: the share and the width of a wider copy of it.
 _WIDER = (0.15, 2.0)
@@ -68,9 +68,13 @@ def proposal_for(posterior: Posterior, peaks: Peaks, ensemble: Sample | None) ->
         whole = Mixture.of_sample(ensemble.points, ensemble.weights)
         seeds = seeds.joined(take(local, slice(count, None)).joined(whole, 0.5), 0.5)
     curved = ridges.curved_axes(straight, fitting).sum(axis=1) > 0
-    mixture, escapes = _adapted(posterior, seeds, bool(curved[:count].any() or curved.mean() > 0.2))
-    wider = mixture._replace(root=_WIDER[1] * mixture.root)
-    return Proposal(mixture.joined(wider, _WIDER[0]), escapes < _MOST_ESCAPES)
+    on_ridge = bool(curved[:count].any() or curved.mean() > 0.2)
+    mixture, sample = _adapted(posterior, seeds, on_ridge)
+    mixture = mixture.joined(mixture._replace(root=_WIDER[1] * mixture.root), _WIDER[0])
+    escapes = 0.0
+    if on_ridge and sample is not None:
+        escapes = _leaps(posterior, mixture, sample, _FINAL_LEAPS).share
+    return Proposal(mixture, escapes < _MOST_ESCAPES)
 
 
 def importance_sample(posterior: Posterior, proposal: Mixture, ess: int) -> Sample:
@@ -105,9 +109,9 @@ def _draw(posterior: Posterior, proposal: Mixture, count: int) -> _Draws:
     return _Draws(points, member, posterior.log_density(points) - proposal.log_density(points))
 
 
-def _adapted(posterior: Posterior, seeds: Mixture, curved: bool) -> tuple[Mixture, float]:
-    """The adapted mixture, and the share of the latest leaps that escaped it."""
-    mixture, good, idle, escapes = seeds, 0, 0, [0.0]
+def _adapted(posterior: Posterior, seeds: Mixture, curved: bool) -> tuple[Mixture, Sample | None]:
+    """The adapted mixture, and the last round's sample."""
+    mixture, good, idle, escaped, capped = seeds, 0, 0, 0.0, None
     best_efficiency, best_evidence = 0.0, -np.inf
     for _ in range(_MOST_ROUNDS):
         # The seeds stay, so that a mode is not lost in a round that happens to underrate it.
@@ -120,19 +124,19 @@ def _adapted(posterior: Posterior, seeds: Mixture, curved: bool) -> tuple[Mixtur
         capped = draws.capped()
         mixture = _improved(posterior, mixture, draws, capped)
         if curved:
-            mixture, escaped = _extended(posterior, mixture, proposal, capped)
-            escapes.append(escaped)
+            escapes = _leaps(posterior, proposal, capped, _LEAPS)
+            mixture, escaped = _extended(posterior, mixture, escapes), escapes.share
 
-        contained = escapes[-1] < _FEW_ESCAPES
+        contained = escaped < _FEW_ESCAPES
         good = good + 1 if contained and draws.normalised().ess > _GOOD_EFFICIENCY * count else 0
-        idle += contained
+        idle += escaped < _MOST_ESCAPES
         if capped.ess / count > 1.1 * best_efficiency:
             best_efficiency, idle = capped.ess / count, 0
         if capped.log_evidence > best_evidence + 0.05:
             best_evidence, idle = capped.log_evidence, 0
         if good == 2 or idle == _PATIENCE:
             break
-    return mixture.joined(seeds, 0.05), float(np.mean(escapes[-3:]))
+    return mixture.joined(seeds, 0.05), capped
 
 
 def _improved(posterior: Posterior, mixture: Mixture, draws: _Draws, capped: Sample) -> Mixture:
@@ -149,22 +153,29 @@ def _improved(posterior: Posterior, mixture: Mixture, draws: _Draws, capped: Sam
     return mixture.joined(Mixture.around(new), min(capped.weights[heaviest].sum(), 0.5))
 
 
-def _extended(
-    posterior: Posterior, mixture: Mixture, proposal: Mixture, sample: Sample
-) -> tuple[Mixture, float]:
-    """Add components where leaps escape the proposal, and give the share that did.
+class _Escapes(NamedTuple):
+    """The leaps that escaped a proposal, their plausibility, and its share of that of all leaps."""
 
-    No weight shows the part of a thin ridge that lies beyond the last component.
-    """
-    origins = sample.points[statistics.resample(sample.weights, _LEAPS, posterior.rng)]
+    ends: Peaks
+    plausibility: PerPoint
+    share: float
+
+
+def _leaps(posterior: Posterior, proposal: Mixture, sample: Sample, count: int) -> _Escapes:
+    """No weight shows the part of a thin ridge that lies beyond the last component. Leaps do."""
+    origins = sample.points[statistics.resample(sample.weights, count, posterior.rng)]
     ends, plausibility = ridges.leap(posterior, origins)
     log_weights = ends.log_density - proposal.log_density(ends.point) - sample.log_evidence
     escaped = (log_weights > np.log(_ESCAPED)) & (plausibility > 0.02)
-    if not escaped.any():
-        return mixture, 0.0
-    share = float(np.sum(plausibility[escaped]) / np.nansum(plausibility))
-    new = Mixture.around(ridges.calibrated(posterior, take(ends, escaped)))
-    new = new._replace(shares=plausibility[escaped])
-    return mixture.joined(
-        new, new.shares.sum() / (new.shares.sum() + len(mixture.shares) / 2)
-    ), share
+    share = np.sum(plausibility[escaped]) / (np.nansum(plausibility) + 1e-300)
+    return _Escapes(take(ends, escaped), plausibility[escaped], float(share))
+
+
+def _extended(posterior: Posterior, mixture: Mixture, escapes: _Escapes) -> Mixture:
+    """With a component where each leap escaped."""
+    if not len(escapes.plausibility):
+        return mixture
+    new = Mixture.around(ridges.calibrated(posterior, escapes.ends))
+    total = escapes.plausibility.sum()
+    share = total / (total + len(mixture.shares) / 2)
+    return mixture.joined(new._replace(shares=escapes.plausibility), share)
