@@ -66,6 +66,7 @@ def test_float32_warns_where_it_cannot_serve():
     assert not fit(data).doubts
 
 
+@pytest.mark.slow
 def test_float32_fits_erk():
     problem, data, truth = jenkf.examples.erk()
     summary = jenkf.sample(problem, data, key=0, dtype="float32").summary()

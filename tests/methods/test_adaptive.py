@@ -10,6 +10,8 @@ import jenkf
 from tests.methods import exact
 from tests.methods.exact import ADAPTIVE, LINEAR, PARTICLES, assert_agrees, each, replicate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("sharpness", [1, 30, 1000])
 def test_tempering_a_linear_model_takes_at_most_three_passes(sharpness):

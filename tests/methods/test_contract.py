@@ -77,6 +77,7 @@ def test_new_values_and_keys_compile_nothing(method, compilations):
 
 
 @each(ALL)
+@pytest.mark.slow
 def test_the_pure_core_runs_under_jit_vmap_and_scan(method):
     states, infos = pure_runs(method)
     runs = len(exact.SEEDS)
@@ -90,6 +91,7 @@ def test_the_pure_core_runs_under_jit_vmap_and_scan(method):
 
 
 @each(SMC)
+@pytest.mark.slow
 def test_errors_fall_as_the_particles_grow(method):
     results = exact.replicate(method, LINEAR)
     many = exact.errors(map(exact.estimate, results), exact.conjugate(LINEAR))

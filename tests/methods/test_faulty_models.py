@@ -8,7 +8,7 @@ import jenkf
 from tests.methods import exact
 from tests.methods.exact import ALL, FAULTS, LINEAR, PARTICLES, PROBLEM, SMC, each
 
-pytestmark = pytest.mark.filterwarnings("ignore:Many failures")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Many failures")]
 
 _SLOPES = [[0.8, 0.1, 0], [0.8, -0.2, 0]] * 4
 PULLS = {

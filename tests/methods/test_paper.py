@@ -7,6 +7,8 @@ import jenkf
 from tests.methods import exact
 from tests.methods.exact import LINEAR, PROBLEM, replicate
 
+pytestmark = pytest.mark.slow
+
 
 def test_algorithm_2_refining_at_every_row_is_algorithm_1():
     first, second = (

@@ -10,6 +10,8 @@ import jenkf
 from tests.methods import exact
 from tests.methods.exact import ADAPTIVE, ALL, LINEAR, SMC, assert_agrees, each, replicate
 
+pytestmark = pytest.mark.slow
+
 
 @each([*ALL, jenkf.EnKFSMCS(backward_kernel="linear")])
 @pytest.mark.parametrize("count", [1, len(LINEAR)])

@@ -108,6 +108,7 @@ def test_a_stiff_system_is_solved_by_an_implicit_solver():
 
 
 @pytest.mark.parametrize("solver", ["Kvaerno3", "Kvaerno4", "Kvaerno5"])
+@pytest.mark.slow
 def test_stiffness_that_spans_ten_decades_within_a_block(solver):
     """The state relaxes to cos(t) at the rate k. At the start, a root has an infinite slope."""
 
@@ -135,6 +136,7 @@ def test_stiffness_that_fades_within_a_step():
 
 
 @pytest.mark.parametrize("solver", ["Tsit5", "Kvaerno5"])
+@pytest.mark.slow
 def test_a_field_that_cannot_be_one_kernel_is_solved_in_wide_blocks(solver):
     """The solve of a linear system rules one kernel out. Three particles are stragglers."""
     mass = np.array([[2.0, 1.0], [1.0, 2.0]])
@@ -149,6 +151,7 @@ def test_a_field_that_cannot_be_one_kernel_is_solved_in_wide_blocks(solver):
     np.testing.assert_allclose(found, np.stack([slow + fast, slow - fast], -1) / 2, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stiff_system_under_a_given_explicit_solver_names_the_step_limit():
     settings = {"solver": diffrax.Tsit5(), "max_steps": 1000}
     model = jenkf.ODE(lambda t, y, p: robertson(t, y, p["k"]), [1, 0, 0], **settings)

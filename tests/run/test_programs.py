@@ -3,6 +3,7 @@ import weakref
 
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 
 import jenkf
 from jenkf.run.programs import bounded_jit
@@ -15,6 +16,7 @@ def test_only_the_latest_programs_are_kept(compilations):
         assert len(compilations) == compiled_so_far
 
 
+@pytest.mark.slow
 def test_old_problems_are_let_go():
     functions = []
     for power in range(30):
