@@ -24,6 +24,9 @@ from jenkf.run.probes import ALLOWED, Probes, Targets
 Driver = Callable[[Fit, Observations], Iterator[Fit]]
 
 _MOST_CORRECTIONS_IN_A_CALL = 4
+# In units of the allowed error. Rounding in float32 alone reaches that on sharp data, but differs
+# from particle to particle at random, and at this size costs about 1 % of the ESS.
+_LEEWAY = {"float64": 1, "float32": 4}
 
 
 def take_in(fit: Fit, data: Observations, inner: Driver) -> Iterator[Fit]:
@@ -122,14 +125,14 @@ def _check(fit: Fit, before: Fit, may_correct: bool) -> tuple[Audit, Settings | 
     kept: Probes | None = audit.probes
     if kept and unmoved and kept.trial.model.settings == model.settings:
         kept = probes.extended(targets, kept, audit.rows)
-        if kept.trial.error <= 1 or audit.first_doubted is not None:
+        if kept.trial.error <= _LEEWAY[fit.dtype] or audit.first_doubted is not None:
             return audit._replace(rows=rows, error=kept.trial.error * ALLOWED, probes=kept), None
 
     position = _probe_positions(fit)
     judge = probes.judge(targets, position)
     trial = judge.trial(model)
     audit = audit._replace(rows=rows, error=trial.error * ALLOWED, probes=Probes(position, trial))
-    if trial.error <= 1:
+    if trial.error <= _LEEWAY[fit.dtype]:
         return audit._replace(advice=None, first_doubted=None), None
     if may_correct and (best := judge.settle(trial)).model.settings != model.settings:
         return audit, best.model.settings

@@ -8,7 +8,7 @@ from benchmarks import problems
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not problems.AVAILABLE, reason=problems.ABSENT)]
 
 
-@pytest.mark.parametrize("name", ["mgh17", "kirby2", "lanczos3", "gauss1"])
+@pytest.mark.parametrize("name", ["gauss1", "mgh17", "kirby2", "lanczos3"])
 def test_hard_curve_fits_reach_their_main_mode_quietly(name):
     case = problems.load(name)
     evidence = [jenkf.sample(case.problem, case.data, key=k).log_evidence for k in range(8)]
