@@ -18,7 +18,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-Index = Int[Array, ""]
+from jenkf.data import Observations
+from jenkf.models.schedule import Index, Schedule
+
 Time = Float[Array, "*covariates"]
 Values = dict[str, Any]
 Module = TypeVar("Module", bound=eqx.Module)
@@ -27,15 +29,39 @@ Visitor = Callable[[Any, Index, Float[Array, " particles *channels"]], Any]
 
 
 class Parameters(NamedTuple):
-    """An ensemble in natural units: `free` has particles on the first axis."""
+    """An ensemble in natural units.
+
+    Attributes:
+        free: With particles on the first axis.
+        fixed: What all particles share.
+        per_group: The names in `free` that still have groups on their second axis.
+    """
 
     free: dict[str, Array]
     fixed: Values
+    per_group: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
         """The number of particles."""
         return len(next(iter(self.free.values())))
+
+    def of_group(self, group: Index) -> "Parameters":
+        """With that group's own values."""
+        own = {name: self.free[name][:, group] for name in self.per_group}
+        return Parameters(self.free | own, self.fixed)
+
+    def at_stop(self, schedule: Schedule, stop: Index) -> "Parameters":
+        """With the covariates that hold at one of the schedule's stops."""
+        assert schedule.stops is not None
+        covariates = {name: x[stop] for name, x in schedule.stops.covariates.items()}
+        return self._replace(fixed=self.fixed | covariates)
+
+    def at_row(self, schedule: Schedule, row: Index) -> "Parameters":
+        """What the user's functions see at a row: its group's values, and its covariates."""
+        if schedule.group is None or schedule.stops is None:
+            return self
+        return self.of_group(schedule.group[row]).at_stop(schedule, schedule.stops.of_row[row])
 
     def fixed_arrays(self) -> Values:
         """The fixed parameters that are arrays."""
@@ -56,13 +82,6 @@ class Parameters(NamedTuple):
                 raise unknown_parameter(error, list(p)) from error
 
         return jax.vmap(call, in_axes=(0, *[axis] * len(args)), out_axes=axis)(self.free, *args)
-
-
-class Schedule(NamedTuple):
-    """The times of the rows, padded past `length`."""
-
-    times: Float[Array, " capacity *covariates"]
-    length: Index
 
 
 class Outcome(NamedTuple):
@@ -96,9 +115,39 @@ class AbstractModel(eqx.Module):
     runs_in_jax: ClassVar[bool] = True
     """False if runs leave compiled code. They are then slow, unsharded and not differentiable."""
 
+    follows_time: ClassVar[bool] = False
+    """Whether a group's rows must be met in the order of their times."""
+
+    @property
+    def triggers(self) -> tuple[str, ...]:
+        """The covariates that set off an event."""
+        return ()
+
+    @property
+    def needs_stops(self) -> bool:
+        """Whether rows without a value matter even where there are no covariates."""
+        return False
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The entries that the model itself adds to `p`."""
+        return ()
+
+    def with_inputs(self, t: Time, p: Values) -> Values:
+        """`p` with those entries, at time `t`."""
+        return p
+
+    def schedule(self, data: Observations, visited: np.ndarray, capacity: int) -> Schedule:
+        """For walks that visit these rows of `data`."""
+        by_time, with_stops = self.follows_time, self.needs_stops
+        return Schedule.of(data, visited, capacity, by_time=by_time, with_stops=with_stops)
+
     @abc.abstractmethod
     def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
-        """An array shaped like one particle's prediction. Only traced, to check shapes."""
+        """An array shaped like one particle's prediction. Only traced, to check shapes.
+
+        It calls all of the user's functions, but for events whose trigger is not in `p`.
+        """
 
     @abc.abstractmethod
     def start(self, parameters: Parameters, shape: tuple[int, ...]) -> Memory:
@@ -116,7 +165,8 @@ class AbstractModel(eqx.Module):
     ) -> tuple[Any, Outcome]:
         """Call `gathered = visit(gathered, row, predictions)` for each row in `range(*rows)`.
 
-        `memory` is that of the row before. A particle that fails predicts NaN.
+        `memory` is that of the row before. A particle that fails predicts NaN. Rows of different
+        groups may be visited in any order.
         """
 
     def blocks(self, memory: Memory) -> Blocks:
@@ -160,9 +210,9 @@ def unknown_parameter(error: KeyError, names: list[str]) -> ValueError:
     """Explain a failed look-up in `p`."""
     name = str(error.args[0]) if error.args else ""
     close = difflib.get_close_matches(name, names, n=1)
-    mend = f"Did you mean {close[0]!r}?" if close else "Add it to the prior."
+    mend = f"Did you mean {close[0]!r}?" if close else "Add it to the prior or the covariates."
     return ValueError(
-        f"The model or noise asks for {name!r}, but the prior has only {', '.join(names)}. {mend}"
+        f"The model or noise asks for {name!r}, but `p` has only {', '.join(names)}. {mend}"
     )
 
 

@@ -57,8 +57,8 @@ class Function(AbstractModel):
         gathered: Any,
     ) -> tuple[Any, Outcome]:
         def predict(row: Index, gathered: Any) -> Any:
-            t = schedule.times[row]
-            return visit(gathered, row, parameters.map(lambda p: self.example(t, p)))
+            t, own = schedule.times[row], parameters.at_row(schedule, row)
+            return visit(gathered, row, own.map(lambda p: self.example(t, p)))
 
         gathered = lax.fori_loop(*rows, predict, gathered)
         evaluations = jnp.full(parameters.size, rows[1] - rows[0])

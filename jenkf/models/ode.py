@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -86,6 +86,7 @@ class ODE(AbstractModel):
     integrator: Integrator = eqx.field(static=True)
     tolerances: Tolerances
     given: frozenset[str] = eqx.field(static=True)
+    follows_time: ClassVar[bool] = True
 
     def __init__(
         self,
