@@ -1,16 +1,19 @@
 """The data that a model is fitted to: one row per time, one column per channel."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
 
-from jenkf.data.arrays import as_floats, refuse
-from jenkf.data.names import channel_names, find_order
-from jenkf.data.times import as_origin, as_times, rebase
+from jenkf.data.joining import join
+from jenkf.data.labels import Grouping, Label, as_label, show_labels
+from jenkf.data.names import channel_names
+from jenkf.data.parts import Parts, as_censored, as_covariates, as_sd, as_values, width
+from jenkf.data.times import as_origin, as_times
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -20,7 +23,7 @@ class Observations:
     Indexing by a slice, an index array, a mask or an int selects rows.
 
     Args:
-        times: Finite numbers, (rows,) or (rows, covariates), or dates. Dates become days since
+        times: Finite numbers, (rows,) or (rows, k), or dates. Dates become days since
             `origin`; those with a time zone are converted to UTC.
         values: (rows,) or (rows, channels). NaN, None, `pd.NA` and masked entries are missing.
         sd: Standard deviations of the measurements: a scalar, one per value, one per channel as
@@ -29,6 +32,12 @@ class Observations:
         names: One name per channel; by default the labels of pandas `values`.
         origin: The date of time zero; by default the earliest date. Numeric `times` that come
             with an origin are days since it.
+        group: A label for each row, or one for all: the run, well or patient that it belongs to.
+            Labels are kept as text or ints, and are the same if their text is, like 1 and "1".
+        covariates: A dict or DataFrame of known numbers, each with one per row or one for all.
+            NaN means that nothing is written in that row, so the group's last value holds.
+        censored: Shaped like `values`: -1 where the truth lies below the value, 1 where it lies
+            above, and otherwise 0.
 
     Example:
         >>> data = Observations(["2024-03-01", "2024-03-04"], [1.5, None], names="cases")
@@ -43,6 +52,9 @@ class Observations:
     sd: Float[np.ndarray, "rows ..."] | None
     names: tuple[str, ...] | None
     origin: np.datetime64 | None
+    covariates: Mapping[str, Float[np.ndarray, " rows"]]
+    censored: Int[np.ndarray, "rows ..."] | None
+    _parts: Parts
 
     def __init__(
         self,
@@ -52,22 +64,68 @@ class Observations:
         sd: Any = None,
         names: str | Sequence[str] | None = None,
         origin: Any = None,
+        group: Any = None,
+        covariates: Any = None,
+        censored: Any = None,
     ) -> None:
         times, origin = as_times(times, as_origin(origin))
-        floats = _as_values(values, len(times))
-        names = channel_names(names, values, _width(floats))
-        self._fill(times, floats, None if sd is None else _as_sd(sd, floats, names), names, origin)
+        floats = as_values(values, len(times))
+        names = channel_names(names, values, width(floats))
+        self._fill(
+            Parts(
+                times,
+                floats,
+                None if sd is None else as_sd(sd, floats, names),
+                names,
+                origin,
+                None if group is None else Grouping.of(group, len(times)),
+                {} if covariates is None else as_covariates(covariates, len(times)),
+                None if censored is None else as_censored(censored, floats, names),
+            )
+        )
 
-    def _fill(self, *parts: Any) -> None:
-        for field, part in zip(fields(self), parts, strict=True):
+    def _fill(self, parts: Parts) -> None:
+        for part in (*parts, *parts.covariates.values(), *(parts.grouping or ())):
             if isinstance(part, np.ndarray):
-                part.flags.writeable = False
-            object.__setattr__(self, field.name, part)
+                _read_only(part)
+        public = parts._asdict() | {"covariates": MappingProxyType(parts.covariates)}
+        del public["grouping"]
+        vars(self).update(public, _parts=parts)
 
     @property
     def num_channels(self) -> int:
         """The number of values in a row."""
-        return _width(self.values)
+        return width(self.values)
+
+    @cached_property
+    def group(self) -> Shaped[np.ndarray, " rows"] | None:
+        """Each row's label, or None without groups."""
+        if self._parts.grouping is None:
+            return None
+        return _read_only(np.array(self.groups, dtype=object)[self.group_index])
+
+    @property
+    def groups(self) -> tuple[Label, ...]:
+        """The labels in order of first appearance; none without groups."""
+        return () if self._parts.grouping is None else self._parts.grouping.labels
+
+    @cached_property
+    def group_index(self) -> Int[np.ndarray, " rows"]:
+        """Each row's position in `groups`; zeros without groups."""
+        grouping = self._parts.grouping
+        return _read_only(np.zeros(len(self), int)) if grouping is None else grouping.of_row
+
+    def find_group(self, label: Any) -> int:
+        """Give a label's position in `groups`.
+
+        Raises:
+            ValueError: If no row has that label.
+        """
+        wanted, texts = as_label(label), list(map(str, self.groups))
+        if wanted is not None and str(wanted) in texts:
+            return texts.index(str(wanted))
+        known = f"Their groups are {show_labels(self.groups)}." if texts else "They have no groups."
+        raise ValueError(f"The data have no group {label!r}. {known}")
 
     def __len__(self) -> int:
         return len(self.times)
@@ -83,17 +141,22 @@ class Observations:
                     )
                 index = np.empty(0, dtype=int)
             rows = index
-        sd = None if self.sd is None else self.sd[rows]
-        return _assemble(self.times[rows], self.values[rows], sd, self.names, self.origin)
+        return _assemble(*self._parts.take(rows))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Arrays come back from a pickle or a deep copy writeable.
-        return _assemble, (self.times, self.values, self.sd, self.names, self.origin)
+        return _assemble, tuple(self._parts)
 
     def __repr__(self) -> str:
         parts = [f"rows={len(self)}", f"channels={self.num_channels}"]
         if self.names is not None:
             parts.append(f"names=[{', '.join(self.names[:6])}{', ...' * (len(self.names) > 6)}]")
+        if self.groups:
+            parts.append(f"groups={len(self.groups)}")
+        if known := list(self.covariates):
+            parts.append(f"covariates=[{', '.join(known[:6])}{', ...' * (len(known) > 6)}]")
+        if self.censored is not None and self.censored.any():
+            parts.append(f"censored={np.count_nonzero(self.censored)}")
         if missing := np.isnan(self.values).sum():
             parts.append(f"missing={missing}")
         if self.sd is not None:
@@ -102,86 +165,66 @@ class Observations:
             parts.append(f"origin={np.datetime_as_string(self.origin, unit='auto')}")
         return f"Observations({', '.join(parts)})"
 
+    def replace(self, **fields: Any) -> "Observations":
+        """Give a checked copy in which these arguments of the constructor differ."""
+        names = ("times", "values", "sd", "names", "origin", "group", "covariates", "censored")
+        kept = {name: getattr(self, name) for name in names if name not in fields}
+        return Observations(**kept, **fields)
+
+    def same_rows(self, other: "Observations") -> bool:
+        """Tell whether `other` says the same in the same order, whatever its channels' names."""
+        if (len(self), self.num_channels, self.origin) != (
+            len(other),
+            other.num_channels,
+            other.origin,
+        ) or list(map(str, self.groups)) != list(map(str, other.groups)):
+            return False
+        names = [*self.covariates, *other.covariates]
+
+        def arrays(data: Observations) -> list[Any]:
+            return [
+                *(data.times, data.values, data.group_index, () if data.sd is None else data.sd),
+                data._parts.codes(),
+                *map(data._parts.covariate, names),
+            ]
+
+        pairs = zip(arrays(self), arrays(other), strict=True)
+        return all(np.array_equal(np.ravel(a), np.ravel(b), equal_nan=True) for a, b in pairs)
+
     def append(self, more: "Observations") -> "Observations":
         """Give these rows followed by `more`, in this object's origin and channel order.
 
-        Channels are matched by name where both sides have names, otherwise by position.
+        Channels are matched by name where both sides have names, otherwise by position. A
+        covariate that one side lacks is NaN there.
 
         Raises:
-            ValueError: If the two differ in channels or covariates, or only one has dates or `sd`.
+            ValueError: If the two differ in channels or in the columns of `times`, or only one
+                has dates, `sd` or groups.
         """
         if not isinstance(more, Observations):
             raise TypeError(
                 f"New rows must be `Observations(times, values)`, not {type(more).__name__}."
             )
-        if not len(more):
-            return self
-        times, values, sd, names = more.times, more.values, more.sd, more.names
-        if self.origin is not None and more.origin is not None:
-            times = rebase(times, more.origin, self.origin)
-        if self.names is not None and names is not None and names != self.names:
-            order = find_order(self.names, names)
-            if order is None:
-                raise ValueError(
-                    f"The new rows have channels {names}, but the earlier ones have {self.names}. "
-                    "Give the same names, with NaN for a channel that was not measured."
-                )
-            if len(order) > 1:
-                values, sd = values[:, order], None if sd is None else sd[:, order]
-            names = self.names
-        if not len(self):
-            keeps_origin = self.origin is not None and more.origin is not None
-            if names is None and self.num_channels == more.num_channels:
-                names = self.names
-            return _assemble(times, values, sd, names, self.origin if keeps_origin else more.origin)
-        self._check_joinable(more)
-        return _assemble(
-            _join(self.times, times),
-            _join(self.values, values),
-            None if self.sd is None or sd is None else _join(self.sd, sd),
-            self.names or names,
-            self.origin,
-        )
-
-    def _check_joinable(self, more: "Observations") -> None:
-        for what, old, new in (
-            ("channels in `values`", self.values, more.values),
-            ("covariates in `times`", self.times, more.times),
-        ):
-            if _width(old) != _width(new):
-                raise ValueError(
-                    f"The new rows have {_width(new)} {what}, but the earlier ones have "
-                    f"{_width(old)}. Give them the shape (rows, {_width(old)})."
-                )
-        if (self.origin is None) != (more.origin is None):
-            raise ValueError(
-                f"Only the {'new' if self.origin is None else 'earlier'} rows have dates. Use "
-                "dates for both or numbers for both; `origin=` marks numbers as days since a date."
-            )
-        if (self.sd is None) != (more.sd is None):
-            raise ValueError(
-                f"Only the {'new' if self.sd is None else 'earlier'} rows have `sd`. "
-                "Give it for both or for neither."
-            )
+        return _assemble(*join(self._parts, more._parts)) if len(more) else self
 
     def to_times(self, times: Any) -> Float[np.ndarray, "rows ..."]:
         """Convert numbers, dates or ISO date strings to times like this object's.
 
         Args:
-            times: One time or several. With k covariates, (rows, k), or (k,) for one row.
+            times: One time or several. With k columns, (rows, k), or (k,) for one row.
 
         Raises:
-            ValueError: If they are not finite, have other covariates, or are dates while this
+            ValueError: If they are not finite, have other columns, or are dates while this
                 object has no origin.
         """
         floats, origin = as_times(times, self.origin)
         if self.origin is None and origin is not None:
             raise ValueError("`times` holds dates, but the data's times are numbers. Give numbers.")
-        width = _width(self.times)
+        columns = width(self.times)
         if not len(self) and self.times.ndim == 1:
-            return floats  # `Observations([], [])` says nothing about covariates.
-        if floats.size and _width(floats) != width and floats.shape != (width,):
-            expected = "(rows,)" if self.times.ndim == 1 else f"(rows, {width})"
+            return floats  # `Observations([], [])` says nothing about columns.
+        if floats.size and width(floats) != columns and floats.shape != (columns,):
+            expected = "(rows,)" if self.times.ndim == 1 else f"(rows, {columns})"
             raise ValueError(
                 f"`times` must have shape {expected}, like the data's, not {floats.shape}."
             )
@@ -189,54 +232,14 @@ class Observations:
 
 
 def _assemble(*parts: Any) -> Observations:
-    """Build from attributes that are valid already, without checks or copies."""
+    """Build from parts that are valid already, without checks or copies. Pickles call this."""
     observations = object.__new__(Observations)
-    observations._fill(*parts)
+    if len(parts) == 5:  # Pickled before there were groups.
+        parts += (None, {}, None)
+    observations._fill(Parts(*parts))
     return observations
 
 
-def _width(array: np.ndarray) -> int:
-    return 1 if array.ndim == 1 else array.shape[1]
-
-
-def _join(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return np.concatenate([old, new.reshape(-1, *old.shape[1:])])
-
-
-def _as_values(values: Any, num_rows: int) -> Float[np.ndarray, "rows ..."]:
-    floats = np.atleast_1d(as_floats(values, "values"))
-    if floats.ndim > 2 or len(floats) != num_rows or not _width(floats):
-        hint = ""
-        if floats.ndim == 2 and floats.shape[1] == num_rows:
-            hint = " Transpose it."
-        elif floats.ndim == 1 and num_rows == 1:
-            hint = " Write one row of several channels as [[a, b]]."
-        raise ValueError(
-            f"`values` has shape {floats.shape}, but needs one row per entry of `times`: "
-            f"({num_rows},) or ({num_rows}, channels).{hint}"
-        )
-    refuse(np.isinf(floats), floats, "values", "Give a finite number, or NaN if it is missing.")
-    return floats
-
-
-def _as_sd(
-    sd: Any, values: Float[np.ndarray, "rows ..."], names: tuple[str, ...] | None
-) -> Float[np.ndarray, "rows ..."]:
-    floats = as_floats(sd, "sd")
-    rows, channels = len(values), _width(values)
-    if names is not None and isinstance(sd, pd.Series | pd.DataFrame):
-        order = find_order(names, [str(label) for label in sd.axes[-1]])
-        floats = floats if order is None else floats[..., order]
-    if channels == 1 and floats.shape == (rows,):
-        floats = floats[:, None]
-    # (rows,) is not read as one per row: its meaning would flip whenever rows == channels.
-    if floats.shape not in ((), (channels,), (1, channels), (rows, 1), (rows, channels)):
-        raise ValueError(
-            f"`sd` has shape {np.shape(sd)}. Give a scalar, one per value {values.shape}, "
-            f"one per channel ({channels},), or one per row ({rows}, 1)."
-        )
-    floats = np.broadcast_to(floats, (rows, channels)).reshape(values.shape).copy()
-    refuse((floats <= 0) | np.isinf(floats), floats, "sd", "It must be positive and finite.")
-    unknown = np.isnan(floats) & ~np.isnan(values)
-    refuse(unknown, floats, "sd", "Give that value's sd, or mark the value as missing too.")
-    return floats
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

@@ -32,7 +32,7 @@ def as_times(
     """Convert numbers or dates to finite floats.
 
     Args:
-        times: A scalar, (rows,) or (rows, covariates).
+        times: A scalar, (rows,) or (rows, k).
         origin: The date of time zero. With None, dates count from the earliest.
 
     Returns:
@@ -50,7 +50,7 @@ def as_times(
     if (dated or origin is not None) and array.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"Dates and `origin` need `times` of one column, not {array.shape[1]}. "
-            "Convert the dates to numbers to use them beside other covariates."
+            "Convert the dates to numbers to use them beside other columns."
         )
     if not dated:
         floats = as_floats(array, "times")

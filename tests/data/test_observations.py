@@ -133,7 +133,7 @@ def test_append_keeps_the_earlier_shape_and_origin():
     [
         (PAIR, Observations([4], [[1, 2]], sd=1, names=["a", "c"]), "same names"),
         (PAIR, Observations([4], [1], sd=1), "1 channels"),
-        (PAIR, Observations([[4, 5]], [[1, 2]], sd=1), "2 covariates"),
+        (PAIR, Observations([[4, 5]], [[1, 2]], sd=1), "2 columns in `times`"),
         (PAIR, Observations([4], [[1, 2]]), "earlier rows have `sd`"),
         (DATED, Observations([4], [1]), "earlier rows have dates"),
     ],

@@ -1,0 +1,84 @@
+"""The labels of groups: text or ints, which are the same if their text is."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jenkf.data.arrays import as_array
+
+Label = str | int
+
+
+class Grouping(NamedTuple):
+    """The distinct labels in order of first appearance, and each row's position among them."""
+
+    labels: tuple[Label, ...]
+    of_row: Int[np.ndarray, " rows"]
+
+    @classmethod
+    def of(cls, group: Any, num_rows: int) -> "Grouping":
+        """Check a label for each row, or one for all."""
+        # NumPy would turn the ints of a mixed list into text.
+        listed = isinstance(group, list | tuple | str)
+        cells = np.array(group, dtype=object) if listed else as_array(group, "group")
+        if cells.shape not in ((), (num_rows,)):
+            raise ValueError(
+                f"`group` has shape {cells.shape}. Give one label for each row, ({num_rows},), "
+                "or a single label for all. Join several columns into one text."
+            )
+        labels = [as_label(cell) for cell in cells.flat]
+        if None in labels:
+            row = labels.index(None)
+            raise ValueError(
+                f"`group` is {cells.flat[row]!r}{f' in row {row}' * cells.ndim}. "
+                "Every row needs a label: text or a whole number."
+            )
+        distinct, of_row = _number(labels if num_rows else [])
+        return cls(distinct, of_row if cells.ndim else np.zeros(num_rows, int))
+
+    def take(self, rows: Any) -> "Grouping":
+        """Select rows, and forget the groups that have none left."""
+        of_row, kept = pd.factorize(self.of_row[rows])
+        return Grouping(tuple(self.labels[i] for i in kept.tolist()), of_row)
+
+    def join(self, more: "Grouping") -> "Grouping":
+        """Give these rows followed by `more`."""
+        labels, positions = _number([*self.labels, *more.labels])
+        added = positions[len(self.labels) :][more.of_row]
+        return Grouping(labels, np.concatenate([self.of_row, added]))
+
+
+def as_label(cell: Any) -> Label | None:
+    """Convert to plain text or an int, or give None for what cannot be a label."""
+    if isinstance(cell, bytes):
+        cell = cell.decode()
+    if isinstance(cell, str):
+        return str.__str__(cell) if cell.strip() else None
+    if np.iterable(cell) or pd.isna(cell):
+        return None
+    if hasattr(cell, "__array__") and not isinstance(cell, np.generic):
+        return as_label(np.asarray(cell)[()])
+    if isinstance(cell, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(cell)).removesuffix(" 00:00:00")
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool | np.timedelta64):
+        if not math.isfinite(cell):
+            return None
+        if cell == math.floor(cell):
+            return int(cell)  # type: ignore[call-overload]
+    return str(cell)
+
+
+def show_labels(labels: tuple[Label, ...], most: int = 6) -> str:
+    """List the first few."""
+    return f"[{', '.join(map(repr, labels[:most]))}{', ...' * (len(labels) > most)}]"
+
+
+def _number(labels: Iterable[Any]) -> tuple[tuple[Label, ...], Int[np.ndarray, " rows"]]:
+    seen: dict[str, tuple[int, Label]] = {}
+    positions = [seen.setdefault(str(label), (len(seen), label))[0] for label in labels]
+    return tuple(label for _, label in seen.values()), np.array(positions, dtype=int)

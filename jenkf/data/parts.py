@@ -1,0 +1,144 @@
+"""The arrays that `Observations` keeps, and how its arguments are checked and become them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jenkf.data.arrays import as_array, as_floats, refuse
+from jenkf.data.labels import Grouping
+from jenkf.data.names import find_order
+
+
+class Parts(NamedTuple):
+    """The content of `Observations`. Pickles hold these fields in this order."""
+
+    times: Float[np.ndarray, "rows ..."]
+    values: Float[np.ndarray, "rows ..."]
+    sd: Float[np.ndarray, "rows ..."] | None
+    names: tuple[str, ...] | None
+    origin: np.datetime64 | None
+    grouping: Grouping | None
+    covariates: dict[str, Float[np.ndarray, " rows"]]
+    censored: Int[np.ndarray, "rows ..."] | None
+
+    def take(self, rows: Any) -> "Parts":
+        """Select rows by a slice, an index array or a mask."""
+        return self._replace(
+            times=self.times[rows],
+            values=self.values[rows],
+            sd=None if self.sd is None else self.sd[rows],
+            grouping=None if self.grouping is None else self.grouping.take(rows),
+            covariates={name: column[rows] for name, column in self.covariates.items()},
+            censored=None if self.censored is None else self.censored[rows],
+        )
+
+    def covariate(self, name: str) -> Float[np.ndarray, " rows"]:
+        """Give a covariate, which is all NaN if it is absent."""
+        return (
+            self.covariates[name] if name in self.covariates else np.full(len(self.times), np.nan)
+        )
+
+    def codes(self) -> Int[np.ndarray, "rows ..."]:
+        """Give `censored`, which is all zeros if it is absent."""
+        return np.zeros(self.values.shape, np.int8) if self.censored is None else self.censored
+
+
+def width(array: np.ndarray) -> int:
+    """Count the columns of (rows,) or (rows, k)."""
+    return 1 if array.ndim == 1 else array.shape[1]
+
+
+def as_values(values: Any, num_rows: int) -> Float[np.ndarray, "rows ..."]:
+    """Give (rows,) or (rows, channels), with NaN for what is missing."""
+    floats = np.atleast_1d(as_floats(values, "values"))
+    if floats.ndim > 2 or len(floats) != num_rows or not width(floats):
+        hint = ""
+        if floats.ndim == 2 and floats.shape[1] == num_rows:
+            hint = " Transpose it."
+        elif floats.ndim == 1 and num_rows == 1:
+            hint = " Write one row of several channels as [[a, b]]."
+        raise ValueError(
+            f"`values` has shape {floats.shape}, but needs one row per entry of `times`: "
+            f"({num_rows},) or ({num_rows}, channels).{hint}"
+        )
+    refuse(np.isinf(floats), floats, "values", "Give a finite number, or NaN if it is missing.")
+    return floats
+
+
+def as_sd(
+    sd: Any, values: Float[np.ndarray, "rows ..."], names: tuple[str, ...] | None
+) -> Float[np.ndarray, "rows ..."]:
+    """Give the shape of `values`."""
+    floats = _in_channel_order(sd, "sd", names)
+    rows, channels = len(values), width(values)
+    if channels == 1 and floats.shape == (rows,):
+        floats = floats[:, None]
+    # (rows,) is not read as one per row: its meaning would flip whenever rows == channels.
+    if floats.shape not in ((), (channels,), (1, channels), (rows, 1), (rows, channels)):
+        raise ValueError(
+            f"`sd` has shape {np.shape(sd)}. Give a scalar, one per value {values.shape}, "
+            f"one per channel ({channels},), or one per row ({rows}, 1)."
+        )
+    floats = np.broadcast_to(floats, (rows, channels)).reshape(values.shape).copy()
+    refuse((floats <= 0) | np.isinf(floats), floats, "sd", "It must be positive and finite.")
+    unknown = np.isnan(floats) & ~np.isnan(values)
+    refuse(unknown, floats, "sd", "Give that value's sd, or mark the value as missing too.")
+    return floats
+
+
+def as_censored(
+    censored: Any, values: Float[np.ndarray, "rows ..."], names: tuple[str, ...] | None
+) -> Int[np.ndarray, "rows ..."]:
+    """Give -1, 0 or 1 in the shape of `values`, and 0 where the value is missing."""
+    meaning = "Give -1 for below the value, 1 for above it, and 0 for a measured value."
+    cells = as_array(censored, "censored")
+    if cells.dtype.kind in "bO" and any(isinstance(x, bool | np.bool_) for x in cells.flat):
+        raise TypeError(
+            "`censored` holds True or False, which does not say on which side of the limit a "
+            f"value lies. {meaning} For values below a limit, use `np.where(mask, -1, 0)`."
+        )
+    codes = _in_channel_order(censored, "censored", names)
+    rows, channels = len(values), width(values)
+    if codes.ndim and (len(codes), width(codes), codes.size) != (rows, channels, values.size):
+        raise ValueError(
+            f"`censored` has shape {codes.shape}, but needs that of `values`, {values.shape}."
+        )
+    codes = codes.reshape(values.shape) if codes.ndim else np.full(values.shape, codes)
+    missing = np.isnan(values)
+    refuse(~np.isin(codes, (-1, 0, 1)) & ~(missing & np.isnan(codes)), codes, "censored", meaning)
+    return np.where(missing, 0, codes).astype(np.int8)
+
+
+def as_covariates(covariates: Any, num_rows: int) -> dict[str, Float[np.ndarray, " rows"]]:
+    """Give a number or NaN for each name and row."""
+    if not isinstance(covariates, Mapping | pd.DataFrame):
+        raise TypeError(
+            "`covariates` must be a dict or DataFrame with a number for each row, such as "
+            f"{{'weight': weights}}, not {type(covariates).__name__}."
+        )
+    columns: dict[str, np.ndarray] = {}
+    for name, column in covariates.items():
+        if not isinstance(name, str) or not name or name in columns:
+            raise ValueError(f"Each of `covariates` needs a name of its own, as text: {name!r}.")
+        argument = f"covariates[{str(name)!r}]"
+        floats = as_floats(column, argument)
+        if floats.shape not in ((), (num_rows,)):
+            raise ValueError(
+                f"`{argument}` has shape {floats.shape}. Give one number for each row, "
+                f"({num_rows},), or a single number for all."
+            )
+        refuse(np.isinf(floats), floats, argument, "Give a finite number, or NaN for none.")
+        columns[str(name)] = np.full(num_rows, floats)
+    return columns
+
+
+def _in_channel_order(table: Any, argument: str, names: tuple[str, ...] | None) -> np.ndarray:
+    """Convert to floats, and follow the labels of a pandas object if they are the channels'."""
+    floats = as_floats(table, argument)
+    if names is not None and isinstance(table, pd.Series | pd.DataFrame):
+        order = find_order(names, [str(label) for label in table.axes[-1]])
+        return floats if order is None else floats[..., order]
+    return floats
