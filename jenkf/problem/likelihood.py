@@ -15,8 +15,18 @@ from jaxtyping import Array, PRNGKeyArray
 from jenkf.data import Observations
 from jenkf.models.base import Time, Values, user_function
 from jenkf.problem import densities
+from jenkf.problem.censoring import log_beyond
+from jenkf.problem.comparison import (
+    AbstractNoise,
+    Channels,
+    Comparison,
+    Row,
+    Sides,
+    refuse_censored,
+    refuse_values,
+    sides_of,
+)
 from jenkf.problem.moments import moments
-from jenkf.problem.noise import AbstractNoise, Channels, Comparison, Row, refuse_values
 
 
 class Likelihood(AbstractNoise):
@@ -24,7 +34,8 @@ class Likelihood(AbstractNoise):
 
     The Kalman kernels steer by the distribution's mean and variance, or by its location and
     scale where it has no moments. The weights use its exact density. That is zero where a value
-    lies outside the support, or a parameter is invalid, such as a negative rate.
+    lies outside the support, or a parameter is invalid, such as a negative rate. A censored value
+    needs a distribution with a `cdf`. For counts, "below 5" means 4 or fewer.
 
     Args:
         fn: `fn(t, prediction, p)` gives a NumPyro distribution with one value per channel.
@@ -35,6 +46,7 @@ class Likelihood(AbstractNoise):
 
     fn: Callable[[Time, Array, Values], dist.Distribution] = eqx.field(static=True)
     is_gaussian: ClassVar[bool] = False
+    reads_censored: ClassVar[bool] = True
 
     def __init__(self, fn: Callable[[Time, Array, Values], dist.Distribution]) -> None:
         self.fn = user_function(fn, "fn", "(t, prediction, p)")
@@ -42,6 +54,13 @@ class Likelihood(AbstractNoise):
     @property
     def is_constant(self) -> bool:
         return False
+
+    @property
+    def checks_values(self) -> bool:
+        return True
+
+    def check_traced(self, row: Row, prediction: Array, p: Values, data: Observations) -> None:
+        check_support(self.distribution(row.t, prediction, p), data)
 
     def distribution(self, t: Time, prediction: Array, p: Values) -> dist.Distribution:
         """The row's distribution, with independent channels laid bare."""
@@ -71,7 +90,8 @@ class Likelihood(AbstractNoise):
             )
         seen = ~jnp.isnan(row.values)
         mean, variance = (moment.ravel() for moment in moments(distribution))
-        values = jnp.where(seen, row.values, _stand_in(distribution).ravel()).reshape(shape)
+        measured = seen if row.censored is None else seen & (row.censored == 0)
+        values = jnp.where(measured, row.values, _stand_in(distribution).ravel()).reshape(shape)
         try:
             log_prob = densities.log_prob(distribution, values)
         except NotImplementedError as error:
@@ -79,20 +99,29 @@ class Likelihood(AbstractNoise):
                 f"NumPyro has no density for the {type(distribution).__name__} that `Likelihood` "
                 "makes. Its transforms must be one-to-one, and what is censored needs a `cdf`."
             ) from error
-        # Outside the support, a NaN parameter must still show as a failure.
-        log_prob = jnp.where(densities.has_nan(distribution), jnp.nan, log_prob)
-        log_prob = jnp.where(densities.is_valid(distribution), log_prob, -jnp.inf)
-        log_likelihood = jnp.sum(jnp.where(seen[: log_prob.size], log_prob.ravel(), 0.0))
+        log_prob = _if_sound(distribution, log_prob)
+        log_likelihood = jnp.sum(jnp.where(measured[: log_prob.size], log_prob, 0.0))
         # A broken prediction is a failure even if the distribution would swallow it.
         matters = seen if prediction.size == len(seen) else jnp.any(seen)
         broken = jnp.any(matters & ~jnp.isfinite(prediction.ravel()))
 
         variance = jnp.abs(variance)  # A negative rate still tells which way to go.
         usable = seen & jnp.isfinite(mean) & jnp.isfinite(variance) & (variance > 0)
-        return Comparison(
+        result = Comparison(
             jnp.where(broken, jnp.nan, log_likelihood),
             jnp.where(usable, mean - row.values, 0.0),
             jnp.where(usable, variance, 1.0),
+        )
+        if row.censored is None:
+            return result
+        sides = jnp.where(seen, row.censored, 0)
+        log_probability = _log_censored(distribution, row.values, sides)
+        limited = result.with_limits(sides, log_probability)
+        # Where the stated side is ruled out, the ordinary residual still tells which way to go.
+        possible = jnp.isfinite(log_probability)
+        return limited._replace(
+            deviation=jnp.where(possible, limited.deviation, result.deviation),
+            variance=jnp.where(possible, limited.variance, result.variance),
         )
 
     def draw(self, key: PRNGKeyArray, row: Row, prediction: Array, p: Values) -> Channels:
@@ -111,7 +140,14 @@ class Likelihood(AbstractNoise):
 def check_support(distribution: dist.Distribution, data: Observations) -> None:
     """Refuse data that a row's distribution, even one being traced, rules out for certain."""
     values = data.values.reshape(len(data), data.num_channels)
-    missing = np.isnan(values)
+    missing, sides = np.isnan(values), sides_of(data)
+    support, kind = distribution.support, type(distribution).__name__
+    if sides.any():
+        try:
+            log_beyond(distribution, jnp.zeros(distribution.shape()), jnp.asarray(True))
+        except NotImplementedError:
+            joint = "is a joint distribution" if distribution.event_shape else "has none"
+            refuse_censored(data, f"{kind} {joint}")
     partly = missing.any(axis=1) & ~missing.all(axis=1)
     if distribution.event_shape and partly.any():
         raise ValueError(
@@ -119,7 +155,6 @@ def check_support(distribution: dist.Distribution, data: Observations) -> None:
             f"{type(distribution).__name__} cannot leave out. Use `Gaussian(cov=...)`, a "
             "distribution per channel, or mark the whole row as missing."
         )
-    support, kind = distribution.support, type(distribution).__name__
     misstating = (
         dist.MaskedDistribution, dist.MixtureGeneral, *densities.CENSORED, dist.HurdleLogits,
     )  # fmt: skip
@@ -131,12 +166,41 @@ def check_support(distribution: dist.Distribution, data: Observations) -> None:
     if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(support)):
         with jax.ensure_compile_time_eval():
             inside = np.asarray(support(values)).reshape(len(values), -1)
-        outside, reason = ~inside, f"{kind} needs values in {support}"
+        # A limit may lie anywhere, so long as some of the support is on its stated side.
+        low, high = map(np.asarray, densities.stated_ends(distribution) if sides.any() else (0, 0))
+        outside = np.select([sides < 0, sides > 0], [values <= low, values >= high], ~inside)
+        reason = f"{kind} needs values in {support}"
     elif support.is_discrete:
-        outside, reason = values % 1 != 0, f"{kind} needs whole numbers"
+        outside, reason = (values % 1 != 0) & (sides == 0), f"{kind} needs whole numbers"
     else:
         return
     refuse_values(data, (outside & ~missing).reshape(data.values.shape), reason)
+
+
+def _if_sound(distribution: dist.Distribution, log_prob: Array) -> Array:
+    # Outside the support, a NaN parameter must still show as a failure.
+    log_prob = jnp.where(densities.has_nan(distribution), jnp.nan, log_prob)
+    return jnp.where(densities.is_valid(distribution), log_prob, -jnp.inf).ravel()
+
+
+def _log_censored(distribution: dist.Distribution, values: Channels, sides: Sides) -> Channels:
+    """The log probability of the stated side of each limit."""
+    shape = distribution.shape()
+    # Below infinity: certain, and no formula sees the value.
+    limits, above = (
+        jnp.where(sides == 0, jnp.inf, values).reshape(shape),
+        (sides > 0).reshape(shape),
+    )
+    try:
+        # Most rows have no limit, and some CDFs cost a hundred densities.
+        found = jax.lax.cond(
+            jnp.any(sides != 0),
+            lambda: log_beyond(distribution, limits, above),
+            lambda: jnp.zeros(shape),
+        )
+    except NotImplementedError:  # `check_support` has refused data that would need it.
+        return jnp.full(len(sides), jnp.nan)
+    return _if_sound(distribution, found)
 
 
 def _stand_in(distribution: dist.Distribution) -> Array:
