@@ -17,6 +17,10 @@ class StoredNumber(str):
     """A spreadsheet's numeric cell, to which no decimal convention applies."""
 
 
+class Bound(str):
+    """The number in a cell such as <999, which is no mark of a missing value even if 999 is."""
+
+
 class Row(NamedTuple):
     """The trimmed cells of one line, counted from 1."""
 

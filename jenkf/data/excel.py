@@ -10,6 +10,7 @@ from typing import Any
 from jenkf.data.cells import MAX_BYTES, MAX_CELLS, Row, StoredNumber, TableError, check_size
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_PADDED = re.compile(r"00+")
 
 
 def read_sheets(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
@@ -90,4 +91,6 @@ def _as_text(cell: Any, source: Any) -> str:
         return "=formula without a saved result" if uncomputed else ""
     if isinstance(value, datetime.date):
         return value.isoformat()
+    if type(value) is int and _PADDED.fullmatch(cell.number_format or ""):
+        return StoredNumber(str(value).zfill(len(cell.number_format)))  # As 7 is shown as 007.
     return StoredNumber(value) if type(value) in (int, float) else str(value).strip()

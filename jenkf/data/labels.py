@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,14 @@ from jaxtyping import Int
 from jenkf.data.arrays import as_array
 
 Label = str | int
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# What a spreadsheet would run, or turn into a number, date or truth value that reads otherwise.
+_FRAGILE = re.compile(
+    rf"'*(?:[-=+@\s].*|true|false|(?!(?:0|[1-9]\d{{0,10}})$)(?=.*\d)"
+    rf"(?:[-+\d.,:/%$()\s]|(?<=[\d.])[et](?=[-+\d])|[ap]m$|{_MONTH}(?![a-z]))+)",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 class Grouping(NamedTuple):
@@ -71,6 +80,16 @@ def as_label(cell: Any) -> Label | None:
         if cell == math.floor(cell):
             return int(cell)  # type: ignore[call-overload]
     return str(cell)
+
+
+def guarded(label: str) -> str:
+    """Put an apostrophe before a label that a spreadsheet would not keep as it is."""
+    return f"'{label}" if _FRAGILE.fullmatch(label) else label
+
+
+def unguarded(cell: str) -> str:
+    """Undo `guarded`."""
+    return cell[1:] if cell.startswith("'") and _FRAGILE.fullmatch(cell) else cell
 
 
 def show_labels(labels: tuple[Label, ...], most: int = 6) -> str:

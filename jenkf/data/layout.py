@@ -6,8 +6,9 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from jenkf.data.cells import MAX_CELLS, MAX_HEADER_LINE, Row, TableError, check_size
+from jenkf.data.limits import is_censored
 from jenkf.data.names import fold
-from jenkf.data.numerals import is_number
+from jenkf.data.numerals import MISSING, is_number
 
 _NUMERIC_START = re.compile(r"[-+\u2212]?[.,]?\d")
 _DIGIT = re.compile(r"\d")
@@ -102,7 +103,10 @@ def locate(header: Row, names: Sequence[str]) -> list[int]:
 
 
 def data_rows(rows: Iterable[Row], header: Row, used: Sequence[int]) -> list[Row]:
-    """Give the rows below the header, without comments, units and repeats of the header."""
+    """Give the rows below the header, without comments, units and repeats of the header.
+
+    `used` holds the positions of the numeric columns that are read, with the time first.
+    """
     below, num_cells = [], 0
     for row in rows:
         num_cells += max(len(row.cells), len(header.cells))
@@ -117,7 +121,7 @@ def data_rows(rows: Iterable[Row], header: Row, used: Sequence[int]) -> list[Row
 
 
 def _labelled_by_hash(rows: list[Row], header: Row) -> bool:
-    """Tell labels such as '#1' in an unused first column from rows that are commented out."""
+    """Tell labels such as '#1' in a first column of text from rows that are commented out."""
     full = [row for row in rows if len(row.cells) >= len(header.cells)]
     marked = [row for row in full if _COMMENT.match(row.cells[0]) and row.cells[0][1:2].strip()]
     if marked and len(marked) < len(full):
@@ -132,7 +136,8 @@ def _holds_units(row: Row, used: Sequence[int]) -> bool:
     time, *others = (row.cell(position) for position in used)
     if (
         _DIGIT.search(time)
-        or any(map(is_number, others))
+        or all(cell.lower() in MISSING for cell in (time, *others))
+        or any(is_number(cell) or is_censored(cell) for cell in others)
         or any(map(_FAILED.match, (time, *others)))
     ):
         return False

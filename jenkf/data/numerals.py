@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jenkf.data.cells import Column, StoredNumber
+from jenkf.data.cells import Bound, Column, StoredNumber
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none"}
@@ -49,7 +49,8 @@ def find_decimal(columns: Sequence[Column], default: str | None) -> str:
     Raises:
         TableError: If a cell such as 1,234 is left open.
     """
-    mark = next(filter(None, (_proven_mark(column) for column in columns)), default)
+    proofs = (_proven_mark(column, bounds) for bounds in (False, True) for column in columns)
+    mark = next(filter(None, proofs), default)
     for column in columns:
         for row, cell in _written(column):
             if (mark is None or _OTHER[mark] in cell) and _EITHER.fullmatch(cell):
@@ -64,8 +65,10 @@ def find_decimal(columns: Sequence[Column], default: str | None) -> str:
     return mark or "."
 
 
-def _proven_mark(column: Column) -> str | None:
-    for _, cell in _written(column):
+def _proven_mark(column: Column, bounds: bool) -> str | None:
+    for row, cell in _written(column):
+        if isinstance(column.cells[row], Bound) != bounds:
+            continue
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             return marks[0]
@@ -92,19 +95,33 @@ def parse_numbers(
     for row, cell in enumerate(column.cells):
         if isinstance(cell, StoredNumber):
             numbers[row] = float(cell)
-        elif cell is not None and cell.lower() not in missing:
+        elif isinstance(cell, Bound) or (cell is not None and cell.lower() not in missing):
             text = _plain(cell)
             match = pattern.fullmatch(text)
+            if match is None and isinstance(cell, Bound):
+                # To a spreadsheet <0.5 is text, which keeps its mark when the numbers' changes.
+                match = _NUMBER[_OTHER[decimal]].fullmatch(text)
             if match is None:
                 raise column.error(row, _why_not(text, decimal, mend))
             if match[1]:
                 text = text.replace(match[1], "")
             numbers[row] = float(text.replace(",", "."))
-    codes = [float(mark) for mark in missing if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", mark)]
-    numbers[np.isin(numbers, codes)] = np.nan
+    for row in np.flatnonzero(np.isin(numbers, _codes(missing))).tolist():
+        if not isinstance(column.cells[row], Bound):
+            numbers[row] = np.nan
     if np.isinf(numbers).any():
         raise column.error(int(np.isinf(numbers).argmax()), "is too large for a float. Correct it.")
     return numbers
+
+
+def is_listed(cell: str, missing: Sequence[str]) -> bool:
+    """Tell whether a cell is one of the marks, before the decimal mark is known."""
+    plain = _plain(cell).replace(",", ".")
+    return cell.lower() in missing or any(code in _codes(missing) for code in _codes([plain]))
+
+
+def _codes(marks: Sequence[str]) -> list[float]:
+    return [float(mark) for mark in marks if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", mark)]
 
 
 def _why_not(text: str, decimal: str, mend: str) -> str:

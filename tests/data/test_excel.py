@@ -76,3 +76,15 @@ def test_says_how_to_install_openpyxl(workbook, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match="pip install openpyxl"):
         read_table(path, time="t")
+
+
+def test_labels_are_what_the_sheet_shows(workbook):
+    labels = ["007", 7, 7.0, 0.5, "1e3", datetime.date(2024, 2, 1), 8, None]
+    path = workbook(a=[["g", "t", "x"], *([label, 0, "<0,5"] for label in labels[:5])])
+    assert read_table(path, time="t", group="g").groups == ("007", "7", "0.5", "1e3")
+    book = openpyxl.load_workbook(
+        workbook(a=[["g", "t", "x"], *([label, -t, 1] for t, label in enumerate(labels[5:]))])
+    )
+    book["a"]["A3"].number_format = "000"
+    book.save(path)
+    assert read_table(path, time="t", group="g").group.tolist() == ["2024-02-01", "008", "008"]

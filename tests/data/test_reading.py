@@ -33,16 +33,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **{"time": "t"} | options)
-
-    return read
-
-
 @pytest.mark.parametrize("values", [None, ["x", "y"]])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_result(read, form, values):
@@ -135,7 +125,7 @@ def test_code_pages(read):
         ("t,x\n\n0,inf\n", {}, "line 3, column 'x': 'inf' is infinite"),
         ("t,x\n0,1e999\n", {}, "too large"),
         ("t,x\n0,10²\n", {}, "'10²' is not a number"),
-        ("t,x\n0,<0.1\n", {}, "`missing`"),
+        ("t,x\n0,ND\n", {}, "`missing`"),
         ("t,x,note\n0,1,fine\n", {}, "list those to read in `values`"),
         ("t,x\n#DIV/0!,1\n", {}, "line 2, column 't': '#DIV/0!'"),
         ("t,x\n0,1\nTotal,1\n", {}, "line 3, column 't': 'Total'"),

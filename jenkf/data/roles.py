@@ -1,0 +1,147 @@
+"""Which of a table's columns play which part, and cutting them out."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jenkf.data import layout
+from jenkf.data.cells import Column, TableError
+from jenkf.data.groups import carry_headings, label_column
+from jenkf.data.names import fold
+from jenkf.data.numerals import MISSING
+from jenkf.data.opening import Table
+
+
+class Roles(NamedTuple):
+    """The names of the columns in each part. The last two hold text, the others numbers."""
+
+    time: list[str]
+    values: list[str]
+    sd: list[str]
+    covariates: list[str]
+    limits: list[str]
+    group: list[str]
+    channel: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        """All of them, with the time first."""
+        return [name for names in self for name in names]
+
+    def settled(self, table: Table) -> "Roles":
+        """Give the values all other columns if none are named, and check the choice."""
+        values, sd = self.values, self.sd
+        if not values:
+            values = _other_names(table, self.names)
+            sd = _pair_by_name(values, sd)
+        if self.channel and len(values) > 1:
+            raise TableError(
+                f"with `channel`, one column holds all the values, not {values}. "
+                "Give it as `values`."
+            )
+        if len(sd) not in (0, 1, len(values)):
+            raise ValueError(
+                f"`sd` names {len(sd)} columns for the channels {values}. "
+                "Give one for all, or one for each."
+            )
+        measured = layout.locate(table.header, values)
+        for role in ("covariates", "limits", "group", "channel"):
+            for position in layout.locate(table.header, getattr(self, role)):
+                if position in measured:
+                    raise TableError(
+                        f"column {table.header.cells[position]!r} cannot hold both `values` and "
+                        f"the {role}. Give it for one of them."
+                    )
+        return self._replace(values=values, sd=sd)
+
+
+class Columns(NamedTuple):
+    """The cells for each of the `Roles`, all of the same rows."""
+
+    time: list[Column]
+    values: list[Column]
+    sd: list[Column]
+    covariates: list[Column]
+    limits: list[Column]
+    group: Column | None
+    channel: Column | None
+
+
+def as_names(names: Any, argument: str, *, several: bool = True) -> list[str]:
+    """Check an argument that names columns. None names none."""
+    if names is None:
+        return []
+    listed = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    if not all(isinstance(name, str) and name.strip() for name in listed):
+        listed = []
+    elif not listed and argument == "covariates":
+        return []
+    if not listed or (len(listed) > 1 and not several):
+        more = " or a list of them" * several
+        raise TypeError(f"`{argument}` must be a column name{more}, not {names!r}.")
+    return [name.strip() for name in listed]
+
+
+def cut_columns(table: Table, roles: Roles, whole: bool) -> Columns:
+    """Give the rows that say something.
+
+    Args:
+        table: The file.
+        roles: The columns to read.
+        whole: Whether they are meant to be all that the table has.
+    """
+    *numeric, group, channel = (layout.locate(table.header, names) for names in roles)
+    used = [position for positions in numeric for position in positions]
+    rows = layout.data_rows(table.rows, table.header, used)
+    if table.separator is not None:
+        layout.check_alignment(rows, table.header, used + group + channel, table.separator)
+    if whole:
+        layout.check_unnamed(rows, table.header)
+    content = [position for positions in numeric[:-1] for position in positions]
+    filled = [any(row.cell(i).lower() not in MISSING for i in content) for row in rows]
+    headed = carry_headings(rows, filled, group[0]) if group else []
+    rows = [row for row, keep in zip(rows, filled, strict=True) if keep]
+    lines = [row.line for row in rows]
+
+    def column(position: int) -> Column:
+        cells = (row.cell(position) for row in rows)
+        kept = [None if cell.lower() in MISSING else cell for cell in cells]
+        return Column(table.header.cells[position], lines, kept)
+
+    def labels(positions: list[int], cells: list[str]) -> Column | None:
+        if not positions:
+            return None
+        return label_column(table.header.cells[positions[0]], lines, cells, table.guessed_encoding)
+
+    time, values, sd, covariates, limits = ([*map(column, positions)] for positions in numeric)
+    named = labels(channel, [row.cell(i) for i in channel for row in rows])
+    return Columns(time, values, sd, covariates, limits, labels(group, headed), named)
+
+
+def _other_names(table: Table, names: list[str]) -> list[str]:
+    taken = layout.locate(table.header, names)
+    others = [label for i, label in enumerate(table.header.cells) if label and i not in taken]
+    if not others:
+        raise TableError(f"line {table.header.line} names no column of values beside {names}.")
+    unsure = [name for name in others if not name.isascii()]
+    if table.guessed_encoding and unsure:
+        warnings.warn(
+            f"The file is not UTF-8, and its column names {unsure} were read as "
+            f"{table.guessed_encoding}. Give `encoding` to confirm or correct that.",
+            stacklevel=4,
+        )
+    return others
+
+
+def _pair_by_name(channels: list[str], sd_names: list[str]) -> list[str]:
+    """Put 'x_sd' with 'x' where all names pair off so, since the file sets the channels' order."""
+    paired, folded = [], {name: fold(name) for name in sd_names}
+    for channel in channels if len(sd_names) > 1 else []:
+        word = re.compile(rf"(?<![^\W_]){re.escape(fold(channel))}(?![^\W_])")
+        matches = [name for name in sd_names if word.search(folded[name])]
+        if len(matches) != 1:
+            return sd_names
+        paired += matches
+    return paired if sorted(paired) == sorted(sd_names) else sd_names
