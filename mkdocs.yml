@@ -7,6 +7,7 @@ nav:
   - Data: data.md
   - Models and noise: models.md
   - ODEs: odes.md
+  - Detection limits: detection-limits.md
   - Methods: methods.md
   - Missed modes: modes.md
   - Streaming and files: streaming.md

@@ -22,6 +22,8 @@ _MILLS_SERIES = (10395.0, -945.0, 105.0, -15.0, 3.0, -1.0, 1.0)
 _MOST_STEPS = 20_000
 # A whole-numbered shape ends a fraction early, but not its derivative in that shape.
 _LEAST_STEPS_FOR_SLOPES = 64
+# The lower tail's fraction divides by 0 at x = a + 1, and the upper one's at x = a - 1.
+_GAMMA_SWITCH = 0.5
 
 
 class Tails(NamedTuple):
@@ -75,8 +77,9 @@ def gamma_tails(shape: Numbers, x: Numbers) -> Tails:
     a, x = jnp.broadcast_arrays(shape, x)
     below, above = x <= 0, x == jnp.inf
     x = jnp.where(below | above, 1.0, x)
-    front = a * jnp.log(x) - x - lax.lgamma(a) - jnp.log(jnp.where(x > a + 1, x, a))
-    return Tails.from_one(front + _log_fraction(_gamma_terms, a, x), x > a + 1).beyond(below, above)
+    is_upper = x > a + _GAMMA_SWITCH
+    front = a * jnp.log(x) - x - lax.lgamma(a) - jnp.log(jnp.where(is_upper, x, a))
+    return Tails.from_one(front + _log_fraction(_gamma_terms, a, x), is_upper).beyond(below, above)
 
 
 def beta_tails(a: Numbers, b: Numbers, log_odds: Numbers) -> Tails:
@@ -88,6 +91,12 @@ def beta_tails(a: Numbers, b: Numbers, log_odds: Numbers) -> Tails:
     a, b = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
     log_odds = jnp.where(is_upper, -log_odds, log_odds)
     log_x, log_rest = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
+    # Under a huge `a`, 1 - x would round away. The tail is then that of a Gamma at
+    # -(a + (b - 1) / 2) log x, so a smaller `a` serves that keeps this the same.
+    most = lax.stop_gradient(b + 1) / math.sqrt(jnp.finfo(a.dtype).eps)
+    huge, capped = a > most, jnp.where(a > most, most, a)
+    log_x = jnp.where(huge, log_x * (2 * a + b - 1) / (2 * most + b - 1), log_x)
+    a, log_rest = capped, jnp.where(huge, log_complement(log_x), log_rest)
     front = a * log_x + b * log_rest - _log_beta(a, b) - jnp.log(a)
     log_tail = front + _log_fraction(_beta_terms, a, b, jnp.exp(log_x))
     return Tails.from_one(log_tail, is_upper).beyond(below, above)
@@ -104,7 +113,7 @@ def _log_beta(a: Numbers, b: Numbers) -> Numbers:
 
 
 def _gamma_terms(m: Array, a: Numbers, x: Numbers) -> tuple[Numbers, Numbers]:
-    upper, n = x > a + 1, a + 2 * m
+    upper, n = x > a + _GAMMA_SWITCH, a + 2 * m
     return (
         jnp.where(upper, (m + 1 - a) / x, -(a + m) / n * x / (n + 1)),
         jnp.where(upper, (m + 1) / x, (m + 1) / (n + 1) * x / (n + 2)),

@@ -32,10 +32,9 @@ def log_beyond(d: dist.Distribution, limit: Numbers, above: Bool[Array, "*shape"
     Raises:
         NotImplementedError: If the distribution has no CDF for each element.
     """
-    discrete = densities.is_discrete(d)
-    if d.event_shape or any(densities.is_discrete(x) != discrete for x in densities.sources(d)):
+    if d.event_shape:
         raise NotImplementedError
-    if discrete:
+    if densities.is_discrete(d):
         limit = jnp.where(above, jnp.floor(limit), jnp.ceil(limit) - 1)
     return jnp.minimum(_tails(d, limit).swapped(above).lower, 0.0)
 
@@ -71,6 +70,8 @@ def _from_cdf(d: dist.Distribution, x: Numbers) -> Tails:
 
 
 def _of_transformed(base: dist.Distribution, steps: list[Any], x: Numbers) -> Tails:
+    if densities.is_discrete(base):
+        raise NotImplementedError  # Its mass at the limit itself could not be left out.
     if not steps:
         return _tails(base, x)
     *earlier, last = steps
@@ -85,6 +86,10 @@ def _of_transformed(base: dist.Distribution, steps: list[Any], x: Numbers) -> Ta
 def _of_mixture(d: Any, x: Numbers) -> Tails:
     if isinstance(d, dist.MixtureSameFamily):
         each = _tails(d.component_distribution, x[..., None])
+    elif any(
+        densities.is_discrete(c) != densities.is_discrete(d) for c in d.component_distributions
+    ):
+        raise NotImplementedError
     else:
         parts = (_tails(part, x) for part in d.component_distributions)
         each = jax.tree.map(lambda *tails: jnp.stack(tails, axis=-1), *parts)
@@ -99,10 +104,8 @@ def _of_mixture(d: Any, x: Numbers) -> Tails:
 
 
 def _of_truncated(d: Any, x: Numbers) -> Tails:
-    low, here, high = (
-        _tails(d.base_dist, end)
-        for end in (getattr(d, "low", -math.inf), x, getattr(d, "high", math.inf))
-    )
+    ends = jnp.broadcast_arrays(getattr(d, "low", -math.inf), x, getattr(d, "high", math.inf))
+    low, here, high = map(Tails, *_tails(d.base_dist, jnp.stack(ends)))
 
     def log_mass(start: Tails, end: Tails) -> Numbers:
         """As a difference of the smaller tails."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jenkf.data import Observations
 from jenkf.data.names import find_order
+from jenkf.data.observations import _assemble
 from jenkf.models.base import Values, replaced
 from jenkf.problem.comparison import AbstractNoise, Channels, Comparison, Row, as_row
 from jenkf.problem.noise import LogNormal
@@ -149,13 +150,12 @@ def as_noise(given: Any) -> AbstractNoise:
 
 def _column(data: Observations, channel: int) -> Observations:
     """One channel of the data, without a copy or a check."""
-    arrays = {name: getattr(data, name) for name in ("values", "sd", "censored")}
-    own = {
-        name: x.reshape(len(data), data.num_channels)[:, channel]
-        for name, x in arrays.items()
-        if x is not None
-    }
-    return replaced(data, names=data.names and (data.names[channel],), **own)  # type: ignore[type-var]
+    values, sd, censored = (
+        None if x is None else x.reshape(len(data), data.num_channels)[:, channel]
+        for x in (data.values, data.sd, data.censored)
+    )
+    names = data.names and (data.names[channel],)
+    return _assemble(*data._parts._replace(values=values, sd=sd, censored=censored, names=names))  # type: ignore[arg-type]
 
 
 def _in_data_units(found: Comparison, row: Row) -> Comparison:

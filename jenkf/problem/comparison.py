@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jenkf.data import Observations
@@ -56,7 +57,7 @@ class Comparison(NamedTuple):
         """
         limited = sides != 0
         log_probability = jnp.where(limited, log_probability, 0.0)
-        root = jnp.sqrt(-2 * log_probability)
+        root = jnp.sqrt(-2 * lax.stop_gradient(log_probability))  # Its slope is infinite at 0.
         return Comparison(
             self.log_likelihood + jnp.sum(log_probability),
             jnp.where(limited, jnp.where(sides < 0, root, -root), self.deviation),

@@ -133,7 +133,7 @@ def _recipe(label: str, entry: Any) -> tuple[str, Builder, list[np.ndarray]]:
             f"{label} is discrete (scipy.stats' {name}), but only continuous parameters can be "
             "inferred. Fix it at each of its values in turn, and compare the evidence."
         )
-    if callable(entry) and hasattr(stats, name):
+    if entry is getattr(stats, name, None):
         raise TypeError(
             f"{label} is scipy.stats.{name} without its parameters. Call it with them, as in "
             "scipy.stats.norm(0, 1)."

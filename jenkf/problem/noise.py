@@ -114,8 +114,9 @@ class Gaussian(AbstractNoise):
             if self.is_relative:
                 # With no variance the value is the prediction: a probability of 1 or 0.
                 agrees = jnp.where(sides == 0, deviation == 0, jnp.sign(deviation) == sides)
-                invalid, seen = jnp.any((sd < 0) | ((sd == 0) & ~agrees)), seen & (sd != 0)
-                sd = jnp.where(seen, sd, 1.0)
+                certain = (sd == 0) & agrees
+                invalid, seen = jnp.any((sd <= 0) & ~certain), seen & ~certain
+                deviation, sd = jnp.where(certain, 0.0, deviation), jnp.where(sd == 0, 1.0, sd)
             scaled = deviation * (1 / sd)
         else:
             cov = jnp.where(seen[:, None] & seen[None, :], cov, jnp.eye(len(seen)))
@@ -124,13 +125,11 @@ class Gaussian(AbstractNoise):
             invalid = ~is_covariance(cov, factor) & ~jnp.isnan(cov).any()
         measured = seen & (sides == 0)
         normaliser = jnp.sum(jnp.where(measured, jnp.log(sd) + 0.5 * math.log(2 * math.pi), 0.0))
-        plain = row.censored is None and not self.is_relative
-        squares = (scaled if plain else jnp.where(measured, scaled, 0.0)) ** 2
+        squares = (scaled if row.censored is None else jnp.where(measured, scaled, 0.0)) ** 2
         # 0 * deviation makes an infinite prediction NaN, the mark of a failed run.
         log_likelihood = -0.5 * jnp.sum(squares + 0 * deviation) - normaliser
         steer, variance = deviation if cov is None else sd * scaled, sd**2
         if self.is_relative:
-            steer = jnp.where(seen, steer, 0.0)
             variance = jnp.maximum(variance, jnp.finfo(variance.dtype).tiny)
         result = Comparison(log_likelihood, steer, variance)
         if row.censored is not None:
