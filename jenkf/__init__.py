@@ -11,7 +11,7 @@ from jenkf import examples
 from jenkf.data import Observations, read_table
 from jenkf.errors import SamplerError, SamplerWarning
 from jenkf.methods import ISSMCS, MHSMCS, AdaptiveSMCS, EnKF, EnKFSMCS, EnKFSMCSWR, TemperedSMCS
-from jenkf.models import ODE, BlackBox, Function
+from jenkf.models import ODE, BlackBox, Event, Function, SteadyState
 from jenkf.problem import Gaussian, Likelihood, LogNormal, Problem, Target
 from jenkf.results.result import Result
 from jenkf.run.forward import log_likelihood, simulate
@@ -29,6 +29,7 @@ __all__ = [
     "EnKF",
     "EnKFSMCS",
     "EnKFSMCSWR",
+    "Event",
     "Function",
     "Gaussian",
     "Likelihood",
@@ -38,6 +39,7 @@ __all__ = [
     "Result",
     "SamplerError",
     "SamplerWarning",
+    "SteadyState",
     "Target",
     "TemperedSMCS",
     "examples",

@@ -2,7 +2,9 @@
 
 from jenkf.models.base import AbstractModel
 from jenkf.models.black_box import BlackBox
+from jenkf.models.events import Event
 from jenkf.models.function import Function
 from jenkf.models.ode import ODE
+from jenkf.models.steady import SteadyState
 
-__all__ = ["ODE", "AbstractModel", "BlackBox", "Function"]
+__all__ = ["ODE", "AbstractModel", "BlackBox", "Event", "Function", "SteadyState"]

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jenkf.models.base import Index, Parameters, Values, Visitor
 from jenkf.models.progress import Progress, Span, Trajectories
@@ -23,7 +23,7 @@ from jenkf.models.stages import Field
 from jenkf.models.tolerances import States, Tolerances
 from jenkf.numerics.weights import Scalar
 
-_MOST_ROWS_IN_A_STEP = 8
+MOST_ROWS_IN_A_STEP = 8
 
 EXPLICIT, IMPLICIT = diffrax.Tsit5(), diffrax.Kvaerno5()
 """The solvers that serve when the user names none."""
@@ -91,6 +91,44 @@ class Integrator(NamedTuple):
         """Whether any step can be."""
         return self.stiff or isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
+    def prepared(self, tolerances: Tolerances, dtype: Any) -> Tolerances:
+        """The tolerances as the other methods need them."""
+        return (tolerances._replace(patience=1) if self.stiff else tolerances).in_precision(dtype)
+
+    def methods(self, tolerances: Tolerances) -> list[RungeKutta]:
+        """The batched solvers, in the order in which they try a span."""
+        solvers: list[Any] = [self.solver] * self.is_batched + [IMPLICIT] * self.stiff
+        return [RungeKutta(solver, tolerances) for solver in solvers]
+
+    def resting(self, at: Trajectories, tolerances: Tolerances) -> Progress:
+        """Before any span."""
+        methods = self.methods(tolerances)
+        return Progress.resting(at, tolerances, methods[0].num_stages if methods else 0)
+
+    def interpolates(self, field: Field, parameters: Parameters, now: Scalar, y: States) -> bool:
+        """Whether a step may span rows."""
+        return isinstance(self.solver, diffrax.AbstractERK) and (
+            self.leaps or not _reads_time(field, parameters, now, y)
+        )
+
+    def cross(
+        self, span: Span, tolerances: Tolerances, parameters: Parameters, progress: Progress
+    ) -> tuple[Progress, Bool[Array, ""]]:
+        """Go through a span that has been entered. Also gives whether a joint step was refused."""
+        for method in (methods := self.methods(tolerances)):
+            progress = method.integrate(span, parameters, progress)
+        if not methods:
+            progress = self._each_alone(span, tolerances, parameters, progress)
+        unfinished = progress.elapsed < span.length
+        refused = span.together & jnp.any(unfinished)
+        hit_limit = unfinished & ~span.together
+        hit_limit = hit_limit if self.stiff else hit_limit | progress.at.stiff
+        at = progress.at._replace(
+            y=jnp.where(hit_limit[None, :], jnp.nan, progress.at.y),
+            out_of_steps=progress.at.out_of_steps | hit_limit,
+        )
+        return progress._replace(at=at), refused
+
     def solve(
         self,
         field: Field,
@@ -103,35 +141,23 @@ class Integrator(NamedTuple):
     ) -> tuple[Trajectories, Any]:
         """Visit the states, particles last, at each row before `stop`. Gives what was gathered."""
         now, row, at, gathered = origin
-        tolerances = tolerances._replace(patience=1) if self.stiff else tolerances
-        tolerances = tolerances.in_precision(at.y.dtype)
-        solvers: list[Any] = [self.solver] * self.is_batched + [IMPLICIT] * self.stiff
-        methods = [RungeKutta(solver, tolerances) for solver in solvers]
-        interpolates = isinstance(self.solver, diffrax.AbstractERK) and (
-            self.leaps or not _reads_time(field, parameters, now, at.y)
-        )
+        tolerances = self.prepared(tolerances, at.y.dtype)
+        methods = self.methods(tolerances)
+        interpolates = self.interpolates(field, parameters, now, at.y)
 
         def advance(leg: Leg) -> Leg:
-            shortest = _common_step(leg.progress.at, tolerances) if interpolates else 0.0
+            shortest = common_step(leg.progress.at, tolerances) if interpolates else 0.0
             end, last = self._plan(leg, shortest, times, stop)
             together = (end > times[leg.row]) & interpolates
-            span = _span(field, leg.now, end, together, jnp.any(end == jnp.asarray(self.jumps)))
-            progress = leg.progress.entering(span)
-            for method in methods:
-                progress = method.integrate(span, parameters, progress)
-            if not methods:
-                progress = self._each_alone(span, tolerances, parameters, progress)
-            unfinished = progress.elapsed < span.length
-            refused = span.together & jnp.any(unfinished)
-            hit_limit = unfinished & ~span.together
-            hit_limit = hit_limit if self.stiff else hit_limit | progress.at.stiff
-            at = progress.at._replace(
-                y=jnp.where(hit_limit[None, :], jnp.nan, progress.at.y),
-                out_of_steps=progress.at.out_of_steps | hit_limit,
+            span = span_between(
+                field, leg.now, end, together, jnp.any(end == jnp.asarray(self.jumps))
+            )
+            progress, refused = self.cross(
+                span, tolerances, parameters, leg.progress.entering(span)
             )
 
             def visit_row(row: Index, gathered: Any) -> Any:
-                y = at.y
+                y = progress.at.y
                 if interpolates:
                     # With no branch in the way, XLA interpolates only the observed components.
                     fraction = (times[row] - leg.now) / span.length
@@ -142,9 +168,9 @@ class Integrator(NamedTuple):
             last = jnp.where(refused, leg.row, last)
             gathered = lax.fori_loop(leg.row, last, visit_row, leg.gathered)
             now = jnp.where(refused, leg.now, end)
-            return Leg(now, last, progress._replace(at=at), gathered)
+            return Leg(now, last, progress, gathered)
 
-        progress = Progress.resting(at, tolerances, methods[0].num_stages if methods else 0)
+        progress = self.resting(at, tolerances)
         leg = lax.while_loop(lambda leg: leg.row < stop, advance, Leg(now, row, progress, gathered))
         return leg.progress.at, leg.gathered
 
@@ -156,7 +182,7 @@ class Integrator(NamedTuple):
         jump = jnp.min(jnp.where(jumps > leg.now, jumps, jnp.inf))
         # An offset from `now` cannot round up to a step that has just been refused.
         reach = jnp.maximum(times[leg.row] - leg.now, step)
-        rows = leg.row + jnp.arange(_MOST_ROWS_IN_A_STEP, dtype=leg.row.dtype)
+        rows = leg.row + jnp.arange(MOST_ROWS_IN_A_STEP, dtype=leg.row.dtype)
         ahead = times[jnp.minimum(rows, len(times) - 1)]
         count = jnp.sum((rows < stop) & (ahead - leg.now <= reach) & (ahead <= jump))
         return jnp.where(count > 0, ahead[count - 1], jump), leg.row + count.astype(leg.row.dtype)
@@ -204,7 +230,7 @@ class Integrator(NamedTuple):
         return progress._replace(at=at, elapsed=elapsed)
 
 
-def _span(field: Field, start: Scalar, end: Scalar, together: Array, at_jump: Array) -> Span:
+def span_between(field: Field, start: Scalar, end: Scalar, together: Array, at_jump: Array) -> Span:
     """The field is kept off the ends, so that an input that changes there is seen on this side.
 
     Some implicit stages lie well past the end of their step. They must see the field go on, unless
@@ -221,7 +247,7 @@ def _span(field: Field, start: Scalar, end: Scalar, together: Array, at_jump: Ar
     return Span(local_field, end - start, clock, together)
 
 
-def _common_step(at: Trajectories, tolerances: Tolerances) -> Scalar:
+def common_step(at: Trajectories, tolerances: Tolerances) -> Scalar:
     """The longest explicit step that all living particles are ready to try."""
     steps = jnp.where(jnp.isnan(at.y[0]), jnp.inf, jnp.where(at.stiff, 0.0, at.step))
     return jnp.minimum(jnp.min(steps), tolerances.max_step)

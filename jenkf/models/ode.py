@@ -1,7 +1,8 @@
 """A model given by an ordinary differential equation."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -9,7 +10,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jenkf.arguments import check_integer, check_number
@@ -26,12 +26,15 @@ from jenkf.models.base import (
     replaced,
     user_function,
 )
+from jenkf.models.course import Course, System, predictions, with_stops
+from jenkf.models.events import Event, checked_events, dynamics_of
 from jenkf.models.integration import Integrator, Origin
 from jenkf.models.linear import MOST_UNROLLED_COMPONENTS
 from jenkf.models.progress import Trajectories
+from jenkf.models.states import Flat, StateFunction, as_state, state_or_function
+from jenkf.models.steady import SteadyState
+from jenkf.models.timetable import Timetable, checked_inputs
 from jenkf.models.tolerances import Tolerances
-
-StateFunction = Callable[[Time, Any, Values], Any]
 
 # The implicit solver must save this many times its own work before it is worth compiling.
 _PATIENCE = 4.0
@@ -63,10 +66,13 @@ class ODE(AbstractModel):
 
     Args:
         vector_field: Gives dy/dt for one particle, shaped like `y`, using `jax.numpy`.
-        y0: The state at `t0`: an array, a pytree of arrays, or a function `y0(p)`. A list or
-            tuple of numbers becomes a vector.
+        y0: The state at `t0`: an array, a pytree of arrays, a function `y0(p)`, or a
+            `SteadyState`. A list or tuple of numbers becomes a vector.
         t0: When the solution starts. No row may be earlier.
         observe: `observe(t, y, p)` gives one row's prediction. By default the whole state.
+        events: `Event`s, such as doses. Those at one moment happen in this order.
+        inputs: For a name, a pair `(times, values)`. `p[name]` is their linear interpolation.
+        after_row: `after_row(t, y, p)` gives the state once a row is observed, to reset a counter.
         solver: Any diffrax solver. By default `Tsit5()`, and `Kvaerno5()` for stiff particles.
         rtol: The relative error allowed in a step, for each particle. By default 1e-6 at first.
         atol: The absolute error allowed in a step. By default it follows each state's own size.
@@ -83,6 +89,11 @@ class ODE(AbstractModel):
     initial_function: Callable[[Values], Any] | None = eqx.field(static=True)
     t0: float = eqx.field(static=True)
     observe: StateFunction | None = eqx.field(static=True)
+    events: tuple[Event, ...]
+    timetable: Timetable | None
+    after_row: StateFunction | None = eqx.field(static=True)
+    steady: SteadyState | None
+    _rests_at: str | None = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
     tolerances: Tolerances
     given: frozenset[str] = eqx.field(static=True)
@@ -95,6 +106,9 @@ class ODE(AbstractModel):
         *,
         t0: float = 0.0,
         observe: StateFunction | None = None,
+        events: Sequence[Event] = (),
+        inputs: Mapping[str, tuple[Any, Any]] | None = None,
+        after_row: StateFunction | None = None,
         solver: diffrax.AbstractSolver | None = None,
         rtol: float | None = None,
         atol: float | None = None,
@@ -102,14 +116,20 @@ class ODE(AbstractModel):
         max_steps: int | None = None,
     ) -> None:
         self.vector_field = user_function(vector_field, "vector_field", "(t, y, p)")
-        self.initial_function = user_function(y0, "y0", "(p)") if callable(y0) else None
-        self.initial_state = None if callable(y0) else _constant_state(y0)
+        self.steady = y0 if isinstance(y0, SteadyState) else None
+        self.initial_state, self.initial_function = (
+            (y0.state, y0.function) if self.steady else state_or_function(y0, "y0")
+        )
         if not isinstance(t0, numbers.Real | np.ndarray | jax.Array) or np.ndim(t0) > 0:
             raise TypeError(f"`t0` must be a number, not {t0!r}. Dates count in days from 0.")
         if not np.isfinite(t0):
             raise ValueError(f"`t0` must be finite, not {t0}.")
         self.t0 = float(t0)
         self.observe = None if observe is None else user_function(observe, "observe", "(t, y, p)")
+        self.after_row = (
+            None if after_row is None else user_function(after_row, "after_row", "(t, y, p)")
+        )
+        self._rests_at = None
         given: dict[str, Any] = {}
         if rtol is not None:
             given["rtol"] = check_number("rtol", rtol, at_least=0)
@@ -127,6 +147,27 @@ class ODE(AbstractModel):
         if self.integrator.is_implicit:
             self.tolerances = self.tolerances.for_implicit_steps()
         self.given = frozenset(given) | frozenset(() if solver is None else ("solver",))
+        self.events = checked_events(events, self.t0, self.integrator)
+        timed = {i: event.times for i, event in enumerate(self.events) if event.times is not None}
+        knots = checked_inputs({} if inputs is None else inputs)
+        self.timetable = (
+            Timetable.of(self.integrator.jumps, timed, knots) if timed or knots else None
+        )
+
+    @property
+    def triggers(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(x.trigger for x in self.events if x.trigger is not None))
+
+    @property
+    def needs_stops(self) -> bool:
+        return self.after_row is not None
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return () if self.timetable is None else tuple(self.timetable.lines)
+
+    def with_inputs(self, t: Time, p: Values) -> Values:
+        return p if self.timetable is None else self.timetable.with_inputs(t, p)
 
     @property
     def settings(self) -> Settings:
@@ -154,23 +195,38 @@ class ODE(AbstractModel):
         return self.using(Settings(self.tolerances.for_implicit_steps(), stiff=True))
 
     def y0(self, p: Values) -> PyTree[Array]:
-        """The state at `t0`."""
+        """The state at `t0`; for a `SteadyState`, its guess."""
+        p = self.steady.meanwhile(p) if self.steady else p
         state = self.initial_state if self.initial_function is None else self.initial_function(p)
-        return _as_state(state, jnp)
+        return as_state(state, jnp)
+
+    def _resting_at(self, covariate: str) -> "ODE":
+        """The same, but it comes to rest at each row where `covariate` is neither empty nor zero.
+
+        That is after the row's events and before its measurement, and takes no time.
+        """
+        return replaced(self, _rests_at=covariate)
 
     def fully_observed(self) -> "ODE":
         """The same system, predicting its whole state."""
         return replaced(self, observe=None)
 
     def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
-        y, _ = ravel_pytree(self.y0(p))
-        self._flat_field(p, t, y)
-        return self._flat_observe(p, t, y)
+        system, p = self._system(), self.with_inputs(t, p)
+        y, (field, changes, levels, _) = system.y0(p), system.dynamics
+        absent = {index for index, name in system.triggers.items() if name not in p}
+        for fn in (field, levels, system.after_row, *(changes[i] for i in changes.keys() - absent)):
+            if fn is not None:
+                fn(p, t, y)
+        return system.observe(p, t, y)
 
     def start(self, parameters: Parameters, shape: tuple[int, ...]) -> Trajectories:
-        y = parameters.map(lambda p: ravel_pytree(self.y0(p))[0])
+        system = self._system()
+        y = parameters.map(lambda p: system.y0(self.with_inputs(jnp.asarray(self.t0), p)))
         step, none = jnp.zeros(parameters.size, y.dtype), jnp.zeros(parameters.size, bool)
-        return Trajectories(y, step, jnp.abs(y), none, none)
+        peak, watched = jnp.abs(y), len(system.dynamics.watched)
+        peak = jnp.pad(peak, ((0, 0), (0, watched))) if watched else peak
+        return Trajectories(y, step, peak, none, none)
 
     def walk(
         self,
@@ -181,29 +237,31 @@ class ODE(AbstractModel):
         visit: Visitor,
         gathered: Any,
     ) -> tuple[Any, Outcome]:
+        system, integrator, (start, stop) = self._system(), self.integrator, rows
+
         def visit_states(gathered: Any, row: Index, y: Float[Array, "state particles"]) -> Any:
             t = schedule.times[row]
-            seen = parameters.map(lambda p, y: self._flat_observe(p, t, y), y, axis=-1)
-            # A failed solve must not pass for a prediction, whatever `observe` makes of NaN.
-            seen = jnp.where(jnp.broadcast_to(jnp.isnan(y[0]), seen.shape), jnp.nan, seen)
-            return visit(gathered, row, jnp.moveaxis(seen, -1, 0))
+            return visit(gathered, row, predictions(system.observe, parameters, t, y))
 
-        start, stop = rows
-        now = jnp.where(start == 0, self.t0, schedule.times[start - 1])
         at = jax.tree.map(jnp.transpose, memory)
-        origin = Origin(now, start, at, gathered)
-        at, gathered = self.integrator.solve(
-            self._flat_field,
-            self.tolerances,
-            parameters,
-            origin,
-            schedule.times,
-            stop,
-            visit_states,
-        )
+        if any((schedule.stops, self.events, self.timetable, self.after_row, self.steady)):
+            timetable = self.timetable or Timetable.of(integrator.jumps, {}, {})
+            timetable, start = jax.tree.map(jnp.asarray, timetable), jnp.asarray(start, jnp.int32)
+            tolerances, schedule = (
+                integrator.prepared(self.tolerances, at.y.dtype),
+                with_stops(schedule),
+            )
+            course = Course(system, integrator, tolerances, timetable, schedule, start, visit)
+            at, solved, gathered = course.walk(parameters, at, stop, gathered)
+        else:
+            now = jnp.where(start == 0, self.t0, schedule.times[start - 1])
+            field, origin = system.dynamics.field, Origin(now, start, at, gathered)
+            at, gathered = integrator.solve(
+                field, self.tolerances, parameters, origin, schedule.times, stop, visit_states
+            )
+            solved = stop - start
         memory = jax.tree.map(jnp.transpose, at)
-        evaluations = jnp.full(parameters.size, stop - start)
-        return gathered, Outcome(memory, evaluations, memory.out_of_steps)
+        return gathered, Outcome(memory, jnp.full(parameters.size, solved), memory.out_of_steps)
 
     def blocks(self, memory: Trajectories) -> Blocks:
         states, implicit = memory.y.shape[1], self.integrator.is_implicit
@@ -230,43 +288,17 @@ class ODE(AbstractModel):
                 raise ValueError(f"Row {row} has time {times[row]:.12g}, before {reason}.")
         return np.argsort(times, kind="stable")
 
-    def _flat_field(self, p: Values, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
-        state = ravel_pytree(self.y0(p))[1](y)
-        slope = _as_state(self.vector_field(t, state, p), jnp)
-        wanted, given = (jax.tree.map(jnp.shape, tree) for tree in (state, slope))
-        if wanted != given and not (wanted in ((), (1,)) and given in ((), (1,))):
-            raise ValueError(
-                f"`vector_field` gives shape {given}, but `y0` has shape {wanted}. "
-                "Return one derivative for each state."
-            )
-        return ravel_pytree(slope)[0]
-
-    def _flat_observe(self, p: Values, t: Time, y: Float[Array, " state"]) -> Array:
-        state = ravel_pytree(self.y0(p))[1](y)
-        if self.observe is None:
-            return state if isinstance(state, jax.Array) and state.ndim == 0 else y
-        return jnp.asarray(self.observe(t, state, p), dtype=float)
-
-
-def _as_state(state: Any, xp: Any) -> PyTree[Array]:
-    """Floating-point leaves, with plain sequences of scalars turned into vectors."""
-
-    def is_array(node: Any) -> bool:
-        return type(node) in (list, tuple) and all(
-            (type(item) is list and is_array(item))
-            or (eqx.is_array_like(item) and not np.ndim(item))
-            for item in node
+    def _system(self) -> System:
+        flat, after_row = Flat(self.y0), self.after_row
+        return System(
+            t0=self.t0,
+            y0=flat.start,
+            meanwhile=self.steady.meanwhile if self.steady else None,
+            dynamics=dynamics_of(flat, self.vector_field, self.events),
+            triggers={i: x.trigger for i, x in enumerate(self.events) if x.trigger is not None},
+            observe=partial(flat.observed, self.observe),
+            after_row=None
+            if after_row is None
+            else partial(flat.changed, after_row, "`after_row`"),
+            rests_at=self._rests_at,
         )
-
-    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype=float), state, is_leaf=is_array)
-
-
-def _constant_state(y0: Any) -> PyTree[np.ndarray]:
-    try:
-        state = _as_state(y0, np)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`y0` must hold numbers, or be a function y0(p): {error}") from None
-    leaves = jax.tree.leaves(state)
-    if not sum(leaf.size for leaf in leaves) or not all(np.isfinite(x).all() for x in leaves):
-        raise ValueError(f"`y0` must hold at least one number, all finite, not {y0!r}.")
-    return state

@@ -1,8 +1,9 @@
 """What the solver carries, for a block of particles that lie on the last axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jenkf.models.stages import Field, Mask, Slopes
@@ -16,7 +17,8 @@ class Trajectories(NamedTuple):
     Attributes:
         y: The flat state; NaN for a particle that has failed.
         step: The length of the next step to try; 0 before the first.
-        peak: The largest size seen in each component; 0 until a step has resolved it.
+        peak: The largest size seen in each component; 0 until a step has resolved it. In a memory,
+            there follows a 1 or 0 for each event that a function sets off: whether it is armed.
         stiff: Whether the explicit solver has given the particle up.
         out_of_steps: Whether it has failed for want of steps.
     """
@@ -26,6 +28,12 @@ class Trajectories(NamedTuple):
     peak: States
     stiff: Mask
     out_of_steps: Mask
+
+    @classmethod
+    def setting_out(cls, y: States) -> "Trajectories":
+        """Before the first step."""
+        none = jnp.zeros(y.shape[1], bool)
+        return cls(y, jnp.zeros_like(y[0]), jnp.abs(y), none, none)
 
 
 class Span(NamedTuple):
@@ -37,12 +45,14 @@ class Span(NamedTuple):
         clock: The size of the times at its ends.
         together: If so, one step is tried, and taken by all particles or by none, so that it can
             be interpolated.
+        levels: Like `field`, the values that are watched for a rise through zero.
     """
 
     field: Field
     length: Scalar
     clock: Scalar
     together: Bool[Array, ""]
+    levels: Field | None = None
 
 
 class Findings(NamedTuple):
@@ -74,6 +84,7 @@ class Progress(NamedTuple):
         slopes: Those of that step.
         floor: That of the peaks.
         findings: Of the inspections.
+        watch: A `Watch`, if the span has levels.
     """
 
     at: Trajectories
@@ -82,6 +93,7 @@ class Progress(NamedTuple):
     slopes: Slopes
     floor: Floor
     findings: Findings
+    watch: Any = None
 
     @classmethod
     def resting(cls, at: Trajectories, tolerances: Tolerances, stages: int) -> "Progress":
@@ -96,6 +108,18 @@ class Progress(NamedTuple):
             at=at._replace(step=jnp.where(at.step > 0, at.step, span.length)),
             elapsed=jnp.where(jnp.isnan(at.y[0]), span.length, 0.0),
         )
+
+    def disturbed(self, before: States, tolerances: Tolerances) -> "Progress":
+        """After an event. A component that it changed starts anew, as its old size says nothing."""
+        y = self.at.y
+        peak = lax.stop_gradient(jnp.where((y != before) & ~jnp.isnan(y), jnp.abs(y), self.at.peak))
+        return self._replace(at=self.at._replace(peak=peak), floor=tolerances.floor(peak))
+
+    def remembered(self) -> Trajectories:
+        """All that is needed to carry on from the end of a span."""
+        if self.watch is None:
+            return self.at
+        return self.at._replace(peak=jnp.concatenate([self.at.peak, self.watch.armed]))
 
     def least_error(self, size: PerParticle, inspected: Bool[Array, ""]) -> States:
         """What is allowed in a step of this size, however small the components are.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from jenkf.models import inspection
 from jenkf.models.base import Parameters
+from jenkf.models.crossings import ERRORS_TO_ARM, Reading
 from jenkf.models.progress import Findings, Progress, Span
 from jenkf.models.stages import Mask, Step
 from jenkf.models.tolerances import PerParticle, States, Tolerances
@@ -154,6 +155,8 @@ class RungeKutta(NamedTuple):
         # Equal steps to the end of the span are refused less often than long ones and a stub.
         count = jnp.maximum(jnp.ceil(remaining / longest - _STRETCH), 1.0)
         size = jnp.where(span.together, remaining, remaining / count)
+        if (watch := progress.watch) is not None:
+            size = watch.aimed(elapsed, size)
         step = Step(self.tableau, span.field, parameters, elapsed, y, size)
         floor = progress.least_error(size, inspected)
         if self.is_explicit:
@@ -168,18 +171,33 @@ class RungeKutta(NamedTuple):
         error = lax.stop_gradient(sum_rows(scaled**2) / len(y))
         error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf)
 
+        if span.levels is not None:
+            stop = jnp.where(size == remaining, span.length, elapsed + size)
+            doubt = ERRORS_TO_ARM * jnp.abs(scaled) * allowed
+            end = Reading.of(span.levels, parameters, stop, y_new, slopes[-1], span.clock, doubt)
+            # A bend grows with the square of the step, and `error` with twice the order.
+            error = jnp.maximum(error, watch.bend(end, size, span.length) ** self._order)
+
         accurate = error <= 1
         accept = active & accurate & (~span.together | jnp.all(accurate | ~active))
+        if span.levels is not None:
+            watch, accept = watch.after_step(accept, elapsed, stop, y_new, end, rtol)
         stride = jnp.where(accept, size, 0.0)
         at = progress.at._replace(
             y=jnp.where(stride[None, :] > 0, y_new, y),
             step=jnp.where(active, self._resized(size, proposed, error), proposed),
         )
         elapsed = jnp.where(stride == remaining, span.length, elapsed + stride)
-        return progress._replace(at=at, elapsed=elapsed, stride=stride, slopes=slopes)
+        if span.levels is not None:
+            elapsed = jnp.where(watch.found, span.length, elapsed)
+        return progress._replace(at=at, elapsed=elapsed, stride=stride, slopes=slopes, watch=watch)
+
+    @property
+    def _order(self) -> int:
+        return cast(int, self.solver.error_order(None))
 
     def _resized(self, size: PerParticle, proposed: PerParticle, error: PerParticle) -> PerParticle:
-        exponent = -0.5 / cast(int, self.solver.error_order(None))
+        exponent = -0.5 / self._order
         growth = 0.9 * jnp.exp(exponent * jnp.log(error.astype(jnp.float32)))
         resized = size * jnp.clip(growth, 0.2, 10.0).astype(size.dtype)
         # A step cut short by the end of the span says little about the next one.

@@ -77,7 +77,7 @@ class Step(NamedTuple):
         assert self.tableau.a_diagonal is not None
         diagonal = float(self.tableau.a_diagonal[-1]) * self.size
         identity = jnp.eye(len(self.y), dtype=bool)[:, :, None]
-        matrices = identity - diagonal[None, None, :] * self._jacobian()
+        matrices = identity - diagonal[None, None, :] * self.jacobian()
         slopes = self.store(slopes, jnp.int32(0), self.t, self.y)
         # Where all is zero and no floor is known, the field at the step's end gives a size.
         blank = jnp.all(self.y == 0, axis=0, keepdims=True)
@@ -148,7 +148,9 @@ class Step(NamedTuple):
             )
         return slopes
 
-    def _jacobian(self) -> Matrices:
+    def jacobian(self) -> Matrices:
+        """The field's, at the start of the step."""
+
         def column(index: Int[Array, ""], columns: Matrices) -> Matrices:
             direction = (jnp.arange(len(self.y), dtype=index.dtype) == index).astype(self.y.dtype)
 
