@@ -44,7 +44,7 @@ def _reordered(new: Parts, names: tuple[str, ...]) -> Parts:
         raise ValueError(
             f"The new rows have channels {new.names}, but the earlier ones have {names}. "
             "Give the same names, with NaN for a channel that was not measured. For a long "
-            "table, list them all as `channels` in `read_table`."
+            "table, list them all in `channels`."
         )
     if len(order) == 1:
         return new._replace(names=names)
