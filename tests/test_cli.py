@@ -2,13 +2,14 @@ import csv
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jenkf
-from jenkf.cli import files, main
+from jenkf.cli import files, main, options, resuming
 from jenkf.run import driver
 from tests.problems import evaluations_of_steps
 
@@ -20,6 +21,13 @@ import jenkf
 model = jenkf.ODE(lambda t, y, p: -p["=rate"] * y, y0=1.0)
 problem = jenkf.Problem({"=rate": dist.Normal(0, 0.1)}, model, jenkf.Gaussian(0.1))
 """
+GROUPED = """
+import numpyro.distributions as dist
+import jenkf
+
+scaled = jenkf.Function(lambda t, p: p["slope"] * t * p["kg"])
+problem = jenkf.Problem({"slope": jenkf.PerGroup(dist.Normal(0, 1))}, scaled, jenkf.Gaussian(0.5))
+"""
 ROWS = ["2024-01-02,1.2", "2024-01-01,1.0", "2024-01-03,NA", "2024-01-02,1.2", "2024-01-04,1.4"]
 NEW = ["2024-01-06,1.7", "2024-01-05,1.5"]
 WRITE_REPORT = files.write_report
@@ -29,6 +37,7 @@ WRITE_REPORT = files.write_report
 def problem(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shared")
     (folder / "shared_decay.py").write_text(SHARED)
+    (folder / "shared_groups.py").write_text(GROUPED)
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder)
         yield __import__("shared_decay").problem
@@ -99,6 +108,97 @@ def test_other_rows_or_settings_are_refused_and_the_result_is_kept(fit):
     assert Path("out/result.npz").read_bytes() == saved
 
 
+@pytest.mark.slow
+def test_a_grouped_file_grows_anywhere(fit):
+    Path("model.py").write_text("from shared_groups import problem")
+    flags = ["--group", "id", "--covariates", "kg", "--method", "AdaptiveSMCS", "--search", "0"]
+    first = ["007,1,2,2", "=1+1,1,-1,1", "007,2,4,"]
+    assert fit(first, *flags, header="id,day,y,kg")[0] == 0
+    rows = ["7,1,0,3", *first, "=1+1,2,-2,", "007,3,6,"]
+    assert "Took in 3 new rows, after the 3" in fit(rows, *flags, header="id,day,y,kg")[1]
+    assert "Took in 0 new rows" in fit(rows, *flags, header="id,day,y,kg")[1]
+
+    result = jenkf.load("out/result.npz", __import__("shared_groups").problem)
+    summary = result.summary()
+    for label, slope, squares in (("007", 1, 56), ("=1+1", -1, 5), ("7", 0, 9)):
+        precision = 1 + squares / 0.25
+        mean, sd = summary.loc[f"slope[{label}]", ["mean", "sd"]]
+        assert abs(mean - slope * (1 - 1 / precision)) < 0.25 * precision**-0.5
+        assert sd == pytest.approx(precision**-0.5, rel=0.2)
+    files.write_csv(result.history, Path("history.csv"))
+    back = jenkf.read_table("history.csv", time="time", values="ess", group="group")
+    assert back.group.tolist() == result.data.group.tolist()
+
+
+@pytest.fixture
+def added(tmp_path):
+    """The new rows, for a model that follows time and gives doses."""
+
+    def read(rows, long):
+        (tmp_path / "t.csv").write_text("\n".join([f"g,t,{'c,' * long}y,mg", *rows.split()]))
+        more = {"channel": "c", "channels": ["a", "b", "c"]} if long else {}
+        return jenkf.read_table(tmp_path / "t.csv", time="t", group="g", covariates="mg", **more)
+
+    def added(*tables, long=False, follows_time=True):
+        model = SimpleNamespace(follows_time=follows_time, triggers=("mg",) * follows_time)
+        saved = SimpleNamespace(data=read(tables[0], long), problem=SimpleNamespace(model=model))
+        for table in tables[1:]:
+            more = resuming.new_rows(saved, read(table, long), is_long=long)
+            saved.data = saved.data.append(more)
+        cells = np.nan_to_num(np.column_stack([more.times, more.values, more.covariates["mg"]]))
+        return [(label, *row) for label, row in zip(more.group, cells.tolist(), strict=True)]
+
+    return added
+
+
+def test_only_time_within_a_group_must_go_forward(added):
+    old = "A,0,.,5 A,4,1, B,0,.,5 B,1,1, B,9,.,5"
+    new = "C,0,1,2 A,0,.,5 A,4,1, A,4,1, B,0,.,5 B,1,1, B,2,3, B,9,.,5"
+    assert added(old, new) == [("C", 0, 1, 2), ("A", 4, 1, 0), ("B", 2, 3, 0)]
+    with pytest.raises(ValueError, match=r"time 2.0 of group 'A' is earlier.* time 4.0"):
+        added(old, f"{old} A,2,1,")
+
+
+@pytest.mark.parametrize("row", ["B,1,2,5", "A,1,<2,5", "A,1,2,6", "A,1,2,"])
+def test_a_label_a_bound_and_a_covariate_are_part_of_a_row(added, row):
+    with pytest.raises(ValueError, match="changed or were removed"):
+        added("A,1,2,5", row)
+
+
+def test_new_rows_must_meet_the_same_doses_and_covariates_as_in_the_table(added):
+    old = "A,0,.,5 A,1,.,5"
+    assert added(old, f"{old} A,1,2,") == [("A", 1, 2, 0)]
+    with pytest.raises(ValueError, match="other doses"):
+        added(old, "A,0,.,5 A,1,2, A,1,.,5")
+    old = "A,0,1,5 A,2,1,6"
+    assert added(old, "A,0,1,5 A,1,1,5 A,2,1,6", follows_time=False) == [("A", 1, 1, 5)]
+    with pytest.raises(ValueError, match="other doses or covariates"):
+        added(old, "A,0,1,5 A,1,1, A,2,1,6", follows_time=False)
+
+
+def test_a_channel_may_arrive_late_without_repeating_the_dose(added):
+    lines = ["A,1,a,1,5", "A,1,b,2,5", "A,1,c,3,5"]
+    tables = [" ".join(lines[:count]) for count in (1, 2, 3, 3)]
+    assert added(*tables[:2], long=True) == [("A", 1, 0, 2, 0, 0)]
+    assert added(*tables[:3], long=True) == [("A", 1, 0, 0, 3, 0)]
+    assert added(*tables, long=True) == []
+    with pytest.raises(ValueError, match="changed or were removed"):
+        added(*tables[:2], "A,1,a,1,5 A,1,b,9,5", long=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--limit 0.5 --upper-limit uloq", {"limit": 0.5, "upper_limit": "uloq"}),
+        ("--limit a=1e-3 b=lloq", {"limit": {"a": 0.001, "b": "lloq"}}),
+        ("--channel c --channels b a", {"channel": "c", "channels": ["b", "a"]}),
+    ],
+)
+def test_flags_for_limits_and_channels(flags, expected):
+    args = options.parser().parse_args(f"fit m d --out o --time t {flags}".split())
+    assert options.table_options(args) == {"time": "t"} | expected
+
+
 def test_ctrl_c_keeps_the_work(fit, monkeypatch):
     take_in = driver.take_in
 
@@ -133,6 +233,9 @@ def test_errors_in_the_model_are_one_line(fit, source, words):
 def test_errors_name_the_command_lines_options(fit):
     assert_refused(fit(["01/02/2024,1"]), "--dayfirst or --no-dayfirst")
     assert_refused(fit(["1,ND"]), "--missing")
+    assert_refused(fit(["1,BLQ"]), "Give --limit")
+    assert_refused(fit(["1,BLQ"], "--limit", "1", "2"), "a=0.5 b=2")
+    assert_refused(fit(["1,BLQ"], "--limit", "0,5"), "decimal point")
     assert_refused(fit(ROWS, "--particles", "2"), "--particles must be at least")
     assert_refused(fit([]), "no rows")
     assert_refused(fit(ROWS, out="model.py"), "must name a folder")
@@ -155,6 +258,14 @@ def test_text_never_becomes_a_formula(tmp_path):
         header, *rows = csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)
     assert header[1] == "'=x"
     assert rows == [*([f"'{name}", -1.5] for name in names[:-1]), ["a;=b", -1.5]]
+
+
+def test_labels_stay_text(tmp_path):
+    labels = ["007", "=1+1", "A1", "7", "1e3"]
+    files.write_csv(pd.DataFrame({"group": labels, "y": 1.0}), tmp_path / "t.csv")
+    written = pd.read_csv(tmp_path / "t.csv")["group"].tolist()
+    assert written == ["'007", "'=1+1", "A1", "7", "'1e3"]
+    assert jenkf.read_table(tmp_path / "t.csv", time="index", group="group").groups == (*labels,)
 
 
 def test_demo_prints_the_estimate_beside_the_truth(capsys):

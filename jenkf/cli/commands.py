@@ -1,6 +1,7 @@
 """The two commands, and how they speak of errors and warnings."""
 
 import argparse
+import dataclasses
 import sys
 import traceback
 import warnings
@@ -9,7 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import jenkf
+from jenkf import supervision
+from jenkf.arguments import check_number
 from jenkf.cli import files, options, resuming
+from jenkf.results.result import carry_on
 from jenkf.storage import archive
 
 
@@ -18,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = options.parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", jenkf.SamplerWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+        warnings.showwarning = lambda message, *_, **__: _say(
+            "warning", options.with_table_flags(str(message))
+        )
         try:
             (_demo if args.command == "demo" else _fit)(args)
         except KeyboardInterrupt as interrupt:
@@ -49,26 +55,24 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    try:
-        data = jenkf.read_table(args.data, **options.table_options(args))
-    except ValueError as error:
-        raise ValueError(options.with_table_flags(str(error))) from error
-    if not len(data):
-        raise ValueError(f"{args.data} has no rows of data.")
+    data = _read(args)
     problem = files.read_problem(Path(args.model))
     path, given = _folder(args.out) / files.RESULT, _given(args)
-    arguments, seen = _arguments(options.DEFAULTS | given), 0
-    if path.exists():
-        try:
-            saved = archive.load(path, problem)
-        except ValueError as error:
-            raise ValueError(f"{str(error).partition(' Pass the')[0]} {resuming.ANEW}") from error
-        if seen := len(saved.data):
-            arguments = _arguments(resuming.saved_settings(saved, given), saved.method)
-            data = saved.data.append(resuming.new_rows(saved, data))
-        else:
-            path.unlink()
-    result = jenkf.sample(problem, data, checkpoint=path, **arguments)
+    try:
+        saved = archive.load(path, problem) if path.exists() else None
+    except ValueError as error:
+        raise ValueError(f"{str(error).partition(' Pass the')[0]} {resuming.ANEW}") from error
+    seen = 0 if saved is None else len(saved.data)
+    if saved is not None and seen:
+        search = check_number("search", resuming.saved_settings(saved, given)["search"], at_least=0)
+        more = resuming.new_rows(saved, data, is_long=args.channel is not None)
+        # Not `sample`, which may order all the rows otherwise than they were taken in.
+        data = supervision.joined(saved, more)
+        result = carry_on(dataclasses.replace(saved, search=search), data, None, path)
+    else:
+        path.unlink(missing_ok=True)
+        settings = _arguments(options.DEFAULTS | given)
+        result = jenkf.sample(problem, data, checkpoint=path, **settings)
     count = len(data) - seen
     before = f", after the {seen} already saved" if seen else ""
     print(f"Took in {count} new row{'s' * (count != 1)}{before}.\n{result}", flush=True)
@@ -76,17 +80,27 @@ def _fit(args: argparse.Namespace) -> None:
     print(f"The tables, plots and {files.RESULT} are in {path.parent}")
 
 
+def _read(args: argparse.Namespace) -> jenkf.Observations:
+    try:
+        data = jenkf.read_table(args.data, **options.table_options(args))
+    except ValueError as error:
+        raise ValueError(options.with_table_flags(str(error))) from error
+    if not len(data):
+        raise ValueError(f"{args.data} has no rows of data.")
+    return data
+
+
 def _given(args: argparse.Namespace) -> dict[str, Any]:
     return {k: getattr(args, k) for k in options.DEFAULTS if getattr(args, k) is not None}
 
 
-def _arguments(settings: dict[str, Any], method: Any = None) -> dict[str, Any]:
+def _arguments(settings: dict[str, Any]) -> dict[str, Any]:
     return {
         "key": settings["seed"],
         "num_particles": settings["particles"],
         "num_runs": settings["runs"],
         "search": settings["search"],
-        "method": options.METHODS[settings["method"]]() if method is None else method,
+        "method": options.METHODS[settings["method"]](),
     }
 
 

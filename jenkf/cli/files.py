@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from jenkf.data.labels import guarded
 from jenkf.problem import Problem
 from jenkf.results.result import Result
 
@@ -65,8 +66,11 @@ def write_report(result: Result, folder: Path, truth: Mapping[str, Any] | None =
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table in which a spreadsheet finds no formula."""
-    table = table.reset_index().rename(columns=_inert).map(_inert)
+    """Write a table in which a spreadsheet finds no formula, and takes no label for a number."""
+    table = table.reset_index()
+    if "group" in table:
+        table["group"] = [guarded(x) if isinstance(x, str) else x for x in table["group"]]
+    table = table.rename(columns=_inert).map(_inert)
     # Quotes keep a name in one cell for a spreadsheet that splits at semicolons too.
     table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jenkf
+from jenkf.data.numerals import is_number
 
 EXAMPLES = {name: getattr(jenkf.examples, name) for name in ("bernoulli", "lorenz", "erk")}
 METHODS = {
@@ -18,10 +19,18 @@ METHODS = {
 DEFAULTS = {"particles": 1000, "seed": 0, "runs": 1, "method": "AdaptiveSMCS", "search": 1.0}
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+_LIMITS = _COLUMNS | {"metavar": "LIMIT"}
 _TABLE: dict[str, dict[str, Any]] = {
-    "time": _COLUMNS | {"required": True, "help": "numbers or dates; or several covariates"},
+    "time": _COLUMNS
+    | {"required": True, "help": "numbers or dates; or several columns of numbers"},
     "values": _COLUMNS | {"help": "the measurements (default: all other columns)"},
     "sd": _COLUMNS | {"help": "their standard deviations: one column for all, or one for each"},
+    "group": {"metavar": "COLUMN", "help": "the label of each row's run, well or patient"},
+    "covariates": _COLUMNS | {"help": "known numbers that the model reads, such as doses"},
+    "channel": {"metavar": "COLUMN", "help": "in a long table, what each row measured"},
+    "channels": _COLUMNS | {"metavar": "NAME", "help": "those to read, in the model's order"},
+    "limit": _LIMITS | {"help": "of BLQ and the like: a number, a column, or CHANNEL=either ..."},
+    "upper_limit": _LIMITS | {"help": "of ALQ and >ULOQ, in the same forms"},
     "origin": {"metavar": "DATE", "help": "the date of time zero (default: the earliest)"},
     "missing": _COLUMNS | {"metavar": "MARK", "help": "further marks of a missing value"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
@@ -88,7 +97,27 @@ def parser() -> argparse.ArgumentParser:
 def table_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `read_table`."""
     given = {name: getattr(args, name) for name in _TABLE if getattr(args, name) is not None}
+    for name in given.keys() & {"limit", "upper_limit"}:
+        given[name] = _limits(given[name], _flag(name))
     return {k: x[0] if isinstance(x, list) and len(x) == 1 else x for k, x in given.items()}
+
+
+def _limits(words: list[str], flag: str) -> Any:
+    limits: dict[str, float | str] = {}
+    for word in words:
+        channel, _, limit = word.rpartition("=")
+        if channel in limits or (not channel and len(words) > 1):
+            raise ValueError(
+                f"{flag} takes one limit for all channels, or one for each as in a=0.5 b=2, "
+                f"not {' '.join(words)}."
+            )
+        try:
+            limits[channel] = float(limit)
+        except ValueError:
+            if is_number(limit):
+                raise ValueError(f"Write {flag} with a decimal point only, not {limit}.") from None
+            limits[channel] = limit
+    return limits.get("", limits)
 
 
 def with_table_flags(message: str) -> str:
