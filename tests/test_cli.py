@@ -89,8 +89,8 @@ def test_a_second_run_takes_in_only_new_rows(fit, problem):
 @pytest.mark.slow
 def test_a_longer_search_carries_on_from_the_saved_result(fit, problem):
     costs = []
-    for options in (["--search", "0"], [], ["--search", "2"], []):
-        assert fit(ROWS, "--method", "AdaptiveSMCS", *options)[0] == 0
+    for flags in (["--search", "0"], [], ["--search", "2"], []):
+        assert fit(ROWS, "--method", "AdaptiveSMCS", *flags)[0] == 0
         costs.append(jenkf.load("out/result.npz", problem).history["search_evaluations"].max())
     assert 0 == costs[0] == costs[1] < costs[2] == costs[3]
     assert_refused(fit(ROWS, "--search", "-1", out="other"), "--search must be")
