@@ -142,7 +142,7 @@ def _lentz(terms: Terms, least_steps: int, *args: Numbers) -> Numbers:
         settled = ~(jnp.abs(change - 1) > 4 * eps) & (m >= least_steps)
         return m + 1, jnp.where(done, value, value * change), c, d, done | settled
 
-    start = (jnp.zeros((), one.dtype), one, one, 0 * one, one < 0)
+    start: tuple[Array, ...] = (jnp.zeros((), one.dtype), one, one, 0 * one, one < 0)
     end = lax.while_loop(lambda state: ~state[-1].all() & (state[0] < _MOST_STEPS), step, start)
     return -jnp.log(end[1])
 

@@ -77,7 +77,7 @@ class ByChannel(AbstractNoise):
             if isinstance(part, LogNormal) and not self.is_gaussian:
                 found[channel] = _in_data_units(found[channel], own)
         scores, deviations, variances = zip(*found, strict=True)
-        return Comparison(sum(scores), jnp.hstack(deviations), jnp.hstack(variances))
+        return Comparison(sum(scores[1:], scores[0]), jnp.hstack(deviations), jnp.hstack(variances))
 
     def draw(self, key: PRNGKeyArray, row: Row, prediction: Array, p: Values) -> Channels:
         keys, draws = jax.random.split(key, len(self.parts)), []

@@ -135,7 +135,12 @@ class Gaussian(AbstractNoise):
         if row.censored is not None:
             sides = jnp.where(seen, row.censored, 0)
             margin = jnp.where(sides < 0, -scaled, scaled)
-            result = result.with_limits(sides, log_normal_cdf(margin))
+            result = jax.lax.cond(  # Most rows have no limit, and a tail costs several densities.
+                jnp.any(row.censored != 0),
+                lambda plain: plain.with_limits(sides, log_normal_cdf(margin)),
+                lambda plain: plain,
+                result,
+            )
         if self.is_constant:
             return result
         invalid &= jnp.isfinite(deviation).all()
