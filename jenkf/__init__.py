@@ -12,7 +12,7 @@ from jenkf.data import Observations, read_table
 from jenkf.errors import SamplerError, SamplerWarning
 from jenkf.methods import ISSMCS, MHSMCS, AdaptiveSMCS, EnKF, EnKFSMCS, EnKFSMCSWR, TemperedSMCS
 from jenkf.models import ODE, BlackBox, Event, Function, SteadyState
-from jenkf.problem import Gaussian, Likelihood, LogNormal, Problem, Target
+from jenkf.problem import Gaussian, Likelihood, LogNormal, PerGroup, Problem, Target
 from jenkf.results.result import Result
 from jenkf.run.forward import log_likelihood, simulate
 from jenkf.run.laplace import laplace
@@ -35,6 +35,7 @@ __all__ = [
     "Likelihood",
     "LogNormal",
     "Observations",
+    "PerGroup",
     "Problem",
     "Result",
     "SamplerError",

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jenkf import supervision
+from jenkf import drivers, supervision
 from jenkf.arguments import check_choice, check_integer, check_number, key_words
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, AdaptiveSMCS
 from jenkf.problem import Problem
+from jenkf.problem.ordering import order_of
 from jenkf.problem.problem import check_arguments
 from jenkf.results.result import Result, carry_on
-from jenkf.run import driver
 from jenkf.run.fit import MOST_CELLS, Fit, precision
 from jenkf.storage import archive
 from jenkf.storage.archive import PathLike
@@ -41,7 +41,7 @@ def sample(
 
     Args:
         problem: The prior, model and noise.
-        data: The observations. An ODE's are sorted by time.
+        data: The observations. An ODE's are sorted by time within each group.
         key: An int or a JAX key. The same key gives the same result.
         num_particles: In each run. Errors fall with its square root.
         method: The sampler.
@@ -83,7 +83,7 @@ def sample(
     devices = _checked_devices(devices, problem, num_particles)
     with precision(dtype):
         problem.check(data)
-    data = data[problem.model.order(data.times)]
+    data = data[order_of(problem, data)]
     fit = Fit(problem, data, method, key_words(key), dtype, devices, search=_checked_effort(search))
 
     try:
@@ -93,7 +93,7 @@ def sample(
         ):
             fit = _resumed(fit, Path(checkpoint), num_particles, num_runs)
         else:
-            fit = driver.begin(fit, num_particles, num_runs)
+            fit = drivers.begin(fit, num_particles, num_runs)
     except KeyboardInterrupt as interrupt:
         interrupt.result = None  # type: ignore[attr-defined]
         raise
@@ -126,7 +126,7 @@ def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
         "num_runs": len(saved.runs) == num_runs,
         "method": archive.describe(saved.method) == archive.describe(wanted.method),
         "dtype": saved.dtype == wanted.dtype,
-        "data": same_rows(saved.data, start),
+        "data": saved.data.same_rows(start),
     }
     if not all(same.values()):
         changed = ", ".join(f"`{name}`" for name, equal in same.items() if not equal)
@@ -136,31 +136,20 @@ def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
         )
     if not saved.informative.any():
         # Nothing is lost, and the saved particles may be from another `initial_proposal`.
-        return driver.begin(wanted, num_particles, num_runs)
+        return drivers.begin(wanted, num_particles, num_runs)
     return dataclasses.replace(
         saved, data=start, method=wanted.method, devices=wanted.devices, search=wanted.search
     )
 
 
-def same_rows(first: Observations, second: Observations) -> bool:
-    """Whether two sets of observations hold the same numbers, in the same order."""
-    return first.origin == second.origin and all(
-        a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
-        for a, b in (
-            (first.times, second.times),
-            (first.values, second.values),
-            (first.sd, second.sd),
-        )
-    )
-
-
 def _check_num_particles(num_particles: Any, problem: Problem) -> None:
-    least = 4 * (problem.space.dim + 1)
+    dim = problem.space.dim + problem.space.own.dim
+    least = 4 * (dim + 1)
     if check_integer("num_particles", num_particles, at_least=1) < least:
         raise ValueError(
-            f"`num_particles` must be at least {least} to fit the spread of {problem.space.dim} "
+            f"`num_particles` must be at least {least} to fit the spread of {dim} "
             f"parameter(s), not {num_particles}. "
-            f"About {max(1000, 80 * problem.space.dim)} serve well."
+            f"About {max(1000, 80 * dim)} serve well."
         )
 
 

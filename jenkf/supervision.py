@@ -1,19 +1,17 @@
 """What goes on around the driver: the progress bar, checkpoints, and keeping interrupted work."""
 
-import dataclasses
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
+from jenkf import drivers
 from jenkf.arguments import check_flag
 from jenkf.checks import search, solver
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
-from jenkf.run import driver
+from jenkf.problem import ordering
 from jenkf.run.fit import Audit, Fit, precision
 from jenkf.storage import archive
 from jenkf.storage.archive import PathLike
@@ -27,11 +25,13 @@ def joined(fit: Fit, more: Any) -> Observations:
     if not isinstance(more, Observations):
         raise TypeError(f"`more` must be jenkf.Observations, not {type(more).__name__}.")
     seen, problem = fit.data, fit.problem
-    more = seen.append(more)[len(seen) :]
+    whole = seen.append(more)
+    more = whole[len(seen) :]
     with precision(fit.dtype):
-        problem.check(more)
-    times = seen.times[fit.informative]
-    return seen.append(more[problem.model.order(more.times, np.max(times) if len(times) else None)])
+        problem.check(more, whole)
+    whole = seen.append(more[ordering.order_of(problem, more, seen)])
+    ordering.refuse_changed_past(problem, seen, whole)
+    return whole
 
 
 def supervise(
@@ -43,8 +43,7 @@ def supervise(
 ) -> Fit:
     """Drive `fit` through `data`. An error on the way gets `wrap(fit so far)` as its `result`."""
     if fit.misread:
-        blank = dataclasses.replace(fit, data=data, misread=False, audit=Audit())
-        fit = driver.begin(blank, fit.num_particles, len(fit.runs))
+        fit = drivers.anew(fit, data, misread=False, audit=Audit())
     bar = _bar(len(fit.data), len(data)) if wants_bar(progress) else None
     saved, next_save = fit, 0.0
     try:

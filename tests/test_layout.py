@@ -9,7 +9,7 @@ import jenkf
 
 LAYERS = [
     "errors", "arguments", "numerics", "data", "models", "problem", "kernels", "methods", "run",
-    "checks", "storage", "supervision", "results", "sampling", "plot", "examples", "cli",
+    "population", "drivers", "checks", "storage", "supervision", "results", "sampling", "plot", "examples", "cli",
     "__init__", "__main__",
 ]  # fmt: skip
 ROOT = Path(jenkf.__file__).parent

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jenkf.checks.search.posterior import Posterior
+from jenkf.population import scoring
 from jenkf.run.fit import Fit
 
 _PARTICLES = 8
@@ -17,11 +17,9 @@ def refuse_if_changed(fit: Fit) -> None:
         return
     # Where the weights are approximate, the particles' densities are not kept up to date.
     if run.records["exact"][-1]:
-        alive = np.flatnonzero(fit.weights[0] > 0)
-        chosen = alive[np.linspace(0, len(alive) - 1, _PARTICLES).astype(int)]
-        particles = run.state.particles
+        chosen, particles = fit.some_alive(_PARTICLES), run.state.particles
         position = np.asarray(particles.position)[chosen]
-        found, _ = Posterior(fit, np.random.default_rng(0)).particles(position)
+        found = scoring.whole(fit, position).log_density
         kept = particles.log_density[chosen]
         rounding = 100 * np.finfo(fit.dtype).eps
         if np.mean(np.isclose(found, kept, rounding, _TOLERANCE)) > 0.7:
@@ -29,6 +27,6 @@ def refuse_if_changed(fit: Fit) -> None:
     elif not fit.problem.model.runs_in_jax:
         return  # A simulator's own bookkeeping counts as a change, and cannot be told from one.
     raise ValueError(
-        "The model or noise has changed since this result was fitted: a global, an attribute or "
+        "The model, noise or prior has changed since this result was fitted: a global, an attribute or "
         "an array that it reads has another value. Restore that value, or `sample` anew."
     )

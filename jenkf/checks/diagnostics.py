@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from jenkf.checks import solver
-from jenkf.checks.search.schedule import SLOW_PATH
+from jenkf.checks.search.schedule import SLOW_PATH, fewest_survivors
 from jenkf.checks.surprises import surprises
 from jenkf.methods.bridge import AbstractBridge
 from jenkf.numerics import statistics
+from jenkf.population.ensemble import Terms
 from jenkf.problem import Gaussian
 from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
 from jenkf.run.fit import Fit, Run
 
 _LOW_ESS_SHARE = 0.1
-_LEAST_ESS = 20
 _HEAVY_TAIL = 0.7
 _FEW_DISTINCT = 0.25
 _MOST_CAPS_MENDED = 2
@@ -52,6 +52,8 @@ def doubts(fit: Fit, since: int = 0) -> list[str]:
 def _cleared_rows(run: Run) -> int:
     """Up to how many rows a search has confirmed the posterior, whatever went wrong on the way."""
     searches = run.searches.records
+    if isinstance(run.state.extras, Terms):  # A population is only searched a group at a time.
+        return -1
     return int(searches["row"][searches["confirmed"]].max(initial=-1))
 
 
@@ -92,10 +94,10 @@ def _collapse(fit: Fit, steps: np.ndarray) -> Iterator[str]:
         steps = steps[steps["row"] > 0]  # Its path starts from q0 itself, not from its weights.
     if len(steps):
         worst = steps[np.argmin(steps["lowest_ess"])]
-        ess, dim = worst["lowest_ess"], fit.problem.space.dim
+        ess = worst["lowest_ess"]
         # The adaptive methods regrow an ensemble from any survivors that span the space.
         share = 0 if worst["moves"] and isinstance(fit.method, AbstractBridge) else _LOW_ESS_SHARE
-        if ess < max(share * fit.num_particles, _LEAST_ESS, 2 * dim):
+        if ess < max(share * fit.num_particles, fewest_survivors(fit)):
             yield (
                 f"Low ESS: the ensemble collapsed to {ess:.1f} effective particles of "
                 f"{fit.num_particles} at {_where(fit, worst)}. {_remedy(fit)}"
@@ -143,7 +145,7 @@ def _mixing(fit: Fit, since: int) -> Iterator[str]:
             f"last at {_where(fit, steps[capped][-1])}. Raise `max_moves` or `num_particles`, or "
             "reparameterise; check with `num_runs=4`."
         )
-    elif fit.method.takes_all_rows and any(steps["moves"] > SLOW_PATH * steps["resamplings"]):
+    elif fit.tempers_all_rows and any(steps["moves"] > SLOW_PATH * steps["resamplings"]):
         yield (
             "Slow tempering: the path to the posterior is far from Gaussian, and can have led to "
             "the wrong place. Check with `num_runs=4`, or take the rows in order with "
@@ -198,9 +200,9 @@ def _approximation(fit: Fit, steps: np.ndarray) -> Iterator[str]:
 def _precision(fit: Fit) -> Iterator[str]:
     if fit.dtype == "float64" or not fit.informative.any():
         return
-    eps, state, noise = np.finfo(np.float32).eps, fit.runs[0].state, fit.problem.noise
+    eps, state, noise = np.finfo(np.float32).eps, fit.runs[0].state, fit.noise
     alive = fit.weights[0] > 0
-    position = state.particles.position[alive].astype(float)
+    position = state.particles.position[alive, : fit.one_group.dim].astype(float)
     scaled = (position - position.mean(axis=0)) / np.abs(position).max(axis=0).clip(1e-30)
     times = np.unique(fit.data.times) if fit.data.times.ndim == 1 else np.zeros(0)
     sd = None

@@ -12,11 +12,13 @@ from typing import Any, cast
 
 import numpy as np
 
+from jenkf import drivers
 from jenkf.data import Observations
 from jenkf.models import ODE
 from jenkf.models.integration import IMPLICIT
 from jenkf.models.ode import Settings
-from jenkf.run import accuracy, driver, probes
+from jenkf.population import scoring
+from jenkf.run import accuracy, probes
 from jenkf.run.failures import Extinction
 from jenkf.run.fit import Audit, Fit, precision
 from jenkf.run.probes import ALLOWED, Probes, Targets
@@ -121,15 +123,24 @@ def _check(fit: Fit, before: Fit, may_correct: bool) -> tuple[Audit, Settings | 
     unmoved = audit.rows == before.runs[0].state.row and _stands_still(fit, before)
     if not rows or (unmoved and rows == audit.rows):
         return audit, None
-    targets, model = _targets(fit), cast(ODE, fit.model)
-    kept: Probes | None = audit.probes
-    if kept and unmoved and kept.trial.model.settings == model.settings:
-        kept = probes.extended(targets, kept, audit.rows)
+    model, kept = cast(ODE, fit.model), cast(Probes | None, audit.probes)
+    if fit.space.per_group and unmoved and audit.rows:
+        visited = np.unique(fit.data.group_index[fit.informative][audit.rows :])
+        error = scoring.judge(fit, _probe_positions(fit), visited).trial(model).error * ALLOWED
+        # The errors of different groups are taken to be independent.
+        if (error := math.hypot(audit.error, error)) <= _LEEWAY[fit.dtype] * ALLOWED:
+            return audit._replace(rows=rows, error=error), None
+    elif kept and unmoved and kept.trial.model.settings == model.settings:
+        kept = probes.extended(_targets(fit), kept, audit.rows)
         if kept.trial.error <= _LEEWAY[fit.dtype] or audit.first_doubted is not None:
             return audit._replace(rows=rows, error=kept.trial.error * ALLOWED, probes=kept), None
 
     position = _probe_positions(fit)
-    judge = probes.judge(targets, position)
+    judge = (
+        scoring.judge(fit, position)
+        if fit.space.per_group
+        else probes.judge(_targets(fit), position)
+    )
     trial = judge.trial(model)
     audit = audit._replace(rows=rows, error=trial.error * ALLOWED, probes=Probes(position, trial))
     if trial.error <= _LEEWAY[fit.dtype]:
@@ -142,8 +153,10 @@ def _check(fit: Fit, before: Fit, may_correct: bool) -> tuple[Audit, Settings | 
 
 
 def _stands_still(fit: Fit, before: Fit) -> bool:
+    """In a population, only the shared parameters need: then only the visited groups have moved."""
+    shared = np.s_[:, : fit.problem.space.dim]
     return all(
-        np.array_equal(new.state.particles.position, old.state.particles.position)
+        np.array_equal(new.state.particles.position[shared], old.state.particles.position[shared])
         for new, old in zip(fit.runs, before.runs, strict=True)
     )
 
@@ -161,15 +174,8 @@ def _rescuing(fit: Fit, data: Observations, extinction: Extinction) -> Settings 
 
 
 def _anew(fit: Fit, data: Observations, stricter: Settings | None) -> Fit:
-    """The fit before its first row. It is charged with the work that is thrown away."""
     audit = Audit(corrections=fit.audit.corrections + 1)
-    fresh = dataclasses.replace(fit, data=data, settings=stricter, audit=audit)
-    fresh = driver.begin(fresh, fit.num_particles, len(fit.runs))
-    runs = [
-        new.charged(old.records["evaluations"].sum() + old.searches.records["evaluations"].sum())
-        for new, old in zip(fresh.runs, fit.runs, strict=True)
-    ]
-    return dataclasses.replace(fresh, runs=tuple(runs))
+    return drivers.anew(fit, data, settings=stricter, audit=audit)
 
 
 def _adopted(fit: Fit, data: Observations) -> Fit:
@@ -180,7 +186,7 @@ def _adopted(fit: Fit, data: Observations) -> Fit:
     if fit.audit.error > ALLOWED:
         return _anew(fit, data, fit.settings)
     runs, rows = list(fit.runs), int(fit.runs[0].state.row)
-    for index, run in enumerate(runs if rows else ()):
+    for index, run in enumerate(runs if rows and not fit.space.per_group else ()):
         particles = run.state.particles
         solution = probes.solve(
             _targets(fit).own, np.asarray(particles.position), cast(ODE, fit.model)

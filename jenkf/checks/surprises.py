@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jenkf.checks import search
-from jenkf.checks.search.posterior import Posterior
+from jenkf.checks.search.posterior import Scores
 from jenkf.checks.search.schedule import troubled
 from jenkf.errors import SamplerError
 from jenkf.kernels.residuals import surprise
+from jenkf.population import scoring
 from jenkf.problem.evaluation import Residuals
 from jenkf.run.failures import name_row
 from jenkf.run.fit import Fit, precision
@@ -41,7 +42,7 @@ def surprises(fit: Fit, since: int) -> Iterator[str]:
     first = int(old["row"].max(initial=0))
     review = count.bit_length() > first.bit_length()
     # While the noise level is being learnt, a forecast's own spread is in doubt.
-    unsure = not fit.problem.noise.is_constant and misses.max() > _SURPRISING
+    unsure = not fit.noise.is_constant and misses.max() > _SURPRISING
     misled = search.applies(fit) and (unsure or _was_misled(fit, first))
     later = _in_hindsight(fit) if misled or _needs_hindsight(fit, misses.max(), review) else None
     if later is not None:
@@ -69,7 +70,7 @@ def _was_misled(fit: Fit, first: int) -> bool:
 
 
 def _needs_hindsight(fit: Fit, worst: float, review: bool) -> bool:
-    noise, run, batched = fit.problem.noise, fit.runs[0], fit.method.takes_all_rows
+    noise, run, batched = fit.noise, fit.runs[0], fit.is_batched
     if not noise.is_gaussian:
         return False
     if noise.is_constant or run.state.row < _LEAST_ROWS_FOR_SCALE:
@@ -83,8 +84,7 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"] | None:
     particles, values = fit.runs[0].state.particles, fit.data.values[fit.informative]
     best = np.argmax(np.where(fit.weights[0] > 0, particles.log_density, -np.inf))
     try:
-        posterior = Posterior(fit, np.random.default_rng(0))
-        found = posterior.score(posterior.points(particles.position[[best]]))
+        found = Scores.of(scoring.whole(fit, np.asarray(particles.position)[[best]]), len(values))
     except SamplerError:  # A BlackBox's workers may be gone by the time that a result is printed.
         return None
     if found.log_likelihood is not None:
@@ -96,7 +96,7 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"] | None:
     misses = np.zeros(scores.shape)
     for channel, seen in enumerate(~np.isnan(values.reshape(scores.shape).T)):
         column = np.nan_to_num(scores[seen, channel])
-        if not fit.problem.noise.is_constant and len(column) >= _LEAST_ROWS_FOR_SCALE:
+        if not fit.noise.is_constant and len(column) >= _LEAST_ROWS_FOR_SCALE:
             column = column - np.median(column)
             scale = np.quantile(np.abs(column), 0.75) / _NORMAL_UPPER_QUARTILE_OF_SIZE
             # An outlier owns much of the variance. Noise that is merely uneven has no such row.

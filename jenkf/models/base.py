@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -48,7 +49,7 @@ class Parameters(NamedTuple):
 
     def of_group(self, group: Index) -> "Parameters":
         """With that group's own values."""
-        own = {name: self.free[name][:, group] for name in self.per_group}
+        own = {name: jnp.asarray(self.free[name])[:, group] for name in self.per_group}
         return Parameters(self.free | own, self.fixed)
 
     def at_stop(self, schedule: Schedule, stop: Index) -> "Parameters":
@@ -62,6 +63,10 @@ class Parameters(NamedTuple):
         if schedule.group is None or schedule.stops is None:
             return self
         return self.of_group(schedule.group[row]).at_stop(schedule, schedule.stops.of_row[row])
+
+    def first(self, schedule: Schedule) -> "Parameters":
+        """As at the first row. That is enough to tell the shape of a model's memory."""
+        return self.at_row(schedule, jnp.int32(0))
 
     def fixed_arrays(self) -> Values:
         """The fixed parameters that are arrays."""
@@ -181,7 +186,7 @@ class AbstractModel(eqx.Module):
         """Mark particles whose predictions nobody will read, if that saves their runs."""
         return memory
 
-    def row_shape(self, times: np.ndarray, p: Values) -> tuple[int, ...]:
+    def row_shape(self, schedule: Schedule, one: Parameters) -> tuple[int, ...]:
         """The shape of a row's prediction, for a model that `example` must be told it."""
         return ()
 

@@ -28,8 +28,10 @@ from jenkf.models.base import (
     unknown_parameter,
     user_function,
 )
+from jenkf.models.requests import Request, requests
 
 Simulator = Callable[[np.ndarray, Values], Any]
+Call = tuple[np.ndarray, Values]
 
 _MOST_TASKS = 256
 
@@ -62,8 +64,9 @@ class _Raised(NamedTuple):
 class BlackBox(AbstractModel):
     """A deterministic simulator in plain Python: SciPy, a compiled library, another program.
 
-    Each call asks for all the times known so far, and the answers are kept, so a batch of rows
-    costs no more calls than one row. A call that raises counts as a failed run.
+    Each call asks for all of one group's times so far, and the answers are kept, so a batch of
+    rows costs no more calls than one row. A call that raises counts as a failed run. A covariate
+    is a number in `p`; or an array with one for each time, if it changes within any group.
 
     Args:
         fn: `fn(times, p)` gives one row per time, shaped like the data. It sees NumPy values.
@@ -111,8 +114,9 @@ class BlackBox(AbstractModel):
     def skipping(self, memory: Answers, skipped: Bool[Array, " particles"]) -> Answers:
         return memory._replace(known=jnp.where(skipped, memory.predictions.shape[1], memory.known))
 
-    def row_shape(self, times: np.ndarray, p: Values) -> tuple[int, ...]:
-        return np.shape(self.fn(times.copy(), p))[1:]
+    def row_shape(self, schedule: Schedule, one: Parameters) -> tuple[int, ...]:
+        request = requests(schedule)[0]
+        return np.shape(self.fn(request.times.copy(), request.parameters(one, 0)))[1:]
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -140,47 +144,48 @@ class BlackBox(AbstractModel):
     ) -> tuple[Any, Outcome]:
         kept = jnp.asarray(memory.predictions)
         wanted = jnp.asarray(memory.known < rows[1])
+        # A call gives all rows of a group, and is made for the groups that have a new one.
+        index = jnp.arange(kept.shape[1], dtype=jnp.int32)
+        group = jnp.zeros_like(index) if schedule.group is None else schedule.group
+        real, stops = index < schedule.length, schedule.stops
+        last = jnp.zeros(len(index if stops is None else stops.row), jnp.int32)
+        last = last.at[group].max(index * real)[group]
+        renewed = wanted[:, None] & real[None, :] & (last[None, :] >= memory.known[:, None])
 
         def ask() -> Array:
-            # Callbacks run without the caller's float64 setting, so floats travel as words.
-            floats = (parameters.free, parameters.fixed_arrays(), schedule.times)
-            words = jax.tree.map(
-                lambda x: lax.bitcast_convert_type(x[..., None], jnp.uint32), floats
-            )
+            given = (parameters.free, parameters.fixed_arrays(), schedule, renewed)
             shape = jax.eval_shape(lambda: lax.bitcast_convert_type(kept, jnp.uint32))
-            host = partial(self._on_host, parameters.fixed_numbers(), kept.shape, kept.dtype)
-            count = schedule.length.astype(jnp.int32)
-            answer = jax.pure_callback(host, shape, words, count, wanted, vmap_method="sequential")
+            constants = (parameters.fixed_numbers(), parameters.per_group, kept.shape, kept.dtype)
+            answer = jax.pure_callback(
+                partial(self._on_host, *constants),
+                shape,
+                jax.tree.map(_as_words, given),
+                vmap_method="sequential",
+            )
             fresh = lax.bitcast_convert_type(answer, kept.dtype)
-            return jnp.where(wanted.reshape(-1, *[1] * (kept.ndim - 1)), fresh, kept)
+            return jnp.where(renewed.reshape(*renewed.shape, *[1] * (kept.ndim - 2)), fresh, kept)
 
         predictions = lax.cond(jnp.any(wanted), ask, lambda: kept)
         gathered = lax.fori_loop(*rows, lambda i, g: visit(g, i, predictions[:, i]), gathered)
         known = jnp.where(wanted, schedule.length, memory.known).astype(jnp.int32)
-        outcome = Outcome(
-            Answers(predictions, known), wanted * schedule.length, jnp.zeros_like(wanted)
-        )
+        outcome = Outcome(Answers(predictions, known), renewed.sum(axis=1), jnp.zeros_like(wanted))
         return gathered, outcome
 
     def _on_host(
         self,
         numbers: Values,
+        per_group: tuple[str, ...],
         shape: tuple[int, ...],
         dtype: np.dtype,
         words: Any,
-        count: Array,
-        wanted: Array,
     ) -> np.ndarray:
         predictions = np.full(shape, np.nan, dtype)
         # An exception must not cross into XLA, which would report it as an internal error.
         try:
             if self.mailbox.fatal is None:
-                free, arrays, times = jax.tree.map(partial(_from_words, dtype=dtype), words)
-                chosen = np.flatnonzero(np.asarray(wanted))
-                sets = [numbers | arrays | {k: x[i] for k, x in free.items()} for i in chosen]
-                times = times[: int(np.asarray(count))]
-                answers = self._call_all(times, sets)
-                predictions[chosen, : len(times)] = self._collect(answers, times, sets, shape[2:])
+                free, arrays, schedule, renewed = jax.tree.map(partial(_from_words, dtype), words)
+                ensemble = Parameters(free, numbers | arrays, per_group)
+                self._fill(predictions, ensemble, requests(schedule), renewed)
         except BaseException as error:
             self.mailbox.fatal = error
         return (
@@ -189,16 +194,38 @@ class BlackBox(AbstractModel):
             else predictions.view(np.uint32)
         )
 
-    def _call_all(self, times: np.ndarray, sets: list[Values]) -> list[Any]:
+    def _fill(
+        self,
+        predictions: np.ndarray,
+        ensemble: Parameters,
+        asked: list[Request],
+        renewed: Bool[np.ndarray, "particles capacity"],
+    ) -> None:
+        """All groups' calls go out together, so that they keep an executor busy."""
+        chosen = [np.flatnonzero(renewed[:, request.rows.max()]) for request in asked]
+        calls = [
+            (request.times, request.parameters(ensemble, particle))
+            for request, particles in zip(asked, chosen, strict=True)
+            for particle in particles
+        ]
+        answers = self._call_all(calls)
+        keys = {answer.missing_key if isinstance(answer, _Raised) else None for answer in answers}
+        if len(keys) == 1 and None not in keys:
+            raise unknown_parameter(KeyError(*keys), list(calls[0][1]))
+        for request, particles in zip(asked, chosen, strict=True):
+            own, answers = answers[: len(particles)], answers[len(particles) :]
+            found, visited = self._collect(own, request.times, predictions.shape[2:]), request.rows
+            predictions[np.ix_(particles, visited[visited >= 0])] = found[:, visited >= 0]
+
+    def _call_all(self, calls: list[Call]) -> list[Any]:
         if self.executor is None:
-            return [_call(self.fn, times, p) for p in sets if self.mailbox.fatal is None]
-        size = -(-len(sets) // _MOST_TASKS)
+            return [_call(self.fn, *call) for call in calls if self.mailbox.fatal is None]
+        size = -(-len(calls) // _MOST_TASKS)
         futures: list[concurrent.futures.Future] = []
         try:
-            for first in range(0, len(sets), size or 1):
-                futures.append(
-                    self.executor.submit(_call_each, self.fn, times, sets[first:][:size])
-                )
+            for first in range(0, len(calls), size or 1):
+                own = calls[first : first + size]
+                futures.append(self.executor.submit(_call_each, self.fn, own))
             return [answer for future in futures for answer in self._wait(future)]
         except Exception as error:
             raise SamplerError(
@@ -218,11 +245,11 @@ class BlackBox(AbstractModel):
         return future.result()
 
     def _collect(
-        self, answers: list[Any], times: np.ndarray, sets: list[Values], row_shape: tuple[int, ...]
+        self, answers: list[Any], times: np.ndarray, row_shape: tuple[int, ...]
     ) -> np.ndarray:
         shape = (len(times), *row_shape)
         allowed = {shape} if np.prod(row_shape) > 1 else {(len(times),), (len(times), 1)}
-        predictions = np.full((len(sets), *shape), np.nan)
+        predictions = np.full((len(answers), *shape), np.nan)
         for index, answer in enumerate(answers):
             if isinstance(answer, _Raised):
                 self.mailbox.traceback = self.mailbox.traceback or answer.traceback
@@ -234,13 +261,19 @@ class BlackBox(AbstractModel):
                     f"{len(times)} times, but the data need {shape}: one row per time. "
                     "If a run stops early, raise an exception to count it as failed."
                 )
-        keys = {answer.missing_key if isinstance(answer, _Raised) else None for answer in answers}
-        if len(keys) == 1 and None not in keys:
-            raise unknown_parameter(KeyError(*keys), list(sets[0]))
         return predictions
 
 
-def _from_words(words: Array, dtype: np.dtype) -> np.ndarray:
+def _as_words(array: Array) -> Array:
+    """Callbacks run without the caller's float64 setting, so floats travel as words."""
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return lax.bitcast_convert_type(array[..., None], jnp.uint32)
+    return array if array.dtype == bool else array.astype(jnp.int32)
+
+
+def _from_words(dtype: np.dtype, words: Array) -> np.ndarray:
+    if words.dtype != np.uint32:
+        return np.asarray(words)
     array = np.ascontiguousarray(words)
     shape = array.shape[: -2 if dtype.itemsize > 4 else -1]
     return array.view(dtype).reshape(shape).astype(float)
@@ -257,5 +290,5 @@ def _call(fn: Simulator, times: np.ndarray, p: Values) -> np.ndarray | _Raised:
         return _Raised(traceback.format_exc(), missing)
 
 
-def _call_each(fn: Simulator, times: np.ndarray, sets: list[Values]) -> list[Any]:
-    return [_call(fn, times, p) for p in sets]
+def _call_each(fn: Simulator, calls: list[Call]) -> list[Any]:
+    return [_call(fn, *call) for call in calls]

@@ -98,10 +98,21 @@ class Schedule(NamedTuple):
         )
         return cls(*plain, padded(group[visited], capacity, 0), Stops(*stops))  # type: ignore[misc]
 
+    def grids(self) -> list[Float[np.ndarray, " own"]]:
+        """The latest time of all, and then the times of each group's rows."""
+        times = np.asarray(self.times)[: int(self.length)]
+        group = np.zeros(len(times)) if self.group is None else np.asarray(self.group)[: len(times)]
+        return [np.sort(times)[-1:], *(times[group == own] for own in np.unique(group))]
+
 
 def course(data: Observations, by_time: bool) -> Int[np.ndarray, " rows"]:
     """The order of the rows that goes group after group. Ties keep the table's order."""
     return np.lexsort((data.times, data.group_index) if by_time else (data.group_index,))
+
+
+def members(data: Observations) -> list[Int[np.ndarray, " own"]]:
+    """Each group's rows, in the table's order. Data without groups count as one."""
+    return np.split(course(data, False), np.cumsum(np.bincount(data.group_index))[:-1])
 
 
 def held(data: Observations, by_time: bool) -> dict[str, Float[np.ndarray, " rows"]]:

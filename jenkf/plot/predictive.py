@@ -13,9 +13,9 @@ from jenkf.data import Observations
 from jenkf.plot import canvas
 from jenkf.plot.selection import choose
 from jenkf.problem import Likelihood
+from jenkf.results import prediction
 from jenkf.results.result import Result
-from jenkf.run.fit import precision
-from jenkf.run.forward import add_noise
+from jenkf.results.scenario import scenario
 
 _POINTS = 256
 _MOST_CELLS = 2**24
@@ -102,21 +102,14 @@ def predictive_bands(
             return [model]
         at, noisy = data.times, predict(data.times)
     elif sd is None and len(at) <= _POINTS:
-        noisy = _with_common_noise(result, at, values, key)
+        asked, drawn = (
+            scenario(result._fit, at, None, False, None),
+            result.draws(num_draws, key=key),
+        )
+        noisy = prediction.predict(result._fit, drawn, asked, key_words(key), True, smooth=True)
     else:
         noisy = predict(at, sd=sd)
     return [band(noisy, at, 90, "measurement"), model]
-
-
-def _with_common_noise(result: Result, at: np.ndarray, values: np.ndarray, key: Any) -> np.ndarray:
-    """Add the same random numbers at every time. Fresh ones would fray the band's edges."""
-    draws, rows = result.draws(len(values), key=key), Observations(at, np.ones(len(at)))
-    with precision(result._fit.dtype):
-        columns = [
-            add_noise(result.problem, draws, rows[i], values[:, i : i + 1], key_words(key))
-            for i in range(len(at))
-        ]
-    return np.concatenate(columns, axis=1).reshape(values.shape)
 
 
 def draw_fit(

@@ -59,6 +59,18 @@ def checked_entry(label: str, given: dist.Distribution) -> Entry:
         return Entry(d, derived, shape)
 
 
+def traced_entry(label: str, given: Any) -> tuple[int, ...]:
+    """The shape of the position for a distribution whose parameters are not known yet."""
+    if not isinstance(given, dist.Distribution):
+        raise TypeError(
+            f"{label} must return a NumPyro distribution, not {type(given).__name__}. A value that "
+            "follows from other parameters is computed in the model."
+        )
+    _check_kind(label, given)
+    name = f"{label} ({type(innermost(given)).__name__})"
+    return _checked_shape(name, given, True)
+
+
 def as_stated(entry: Entry) -> Entry:
     """The same distribution, mapped onto the support that it states."""
     return Entry(entry.distribution, False, _checked_shape("", entry.distribution, False))
@@ -93,7 +105,8 @@ def _objections(d: dist.Distribution) -> Iterator[str]:
         yield "is improper ({}). " + proper
     if isinstance(d, dist.MaskedDistribution) and not np.all(d._mask):
         yield "is improper ({}): what is masked out has a flat density. " + proper
-    if isinstance(d, dist.Uniform) and np.isinf([*np.ravel(d.low), *np.ravel(d.high)]).any():
+    bounds = [d.low, d.high] if isinstance(d, dist.Uniform) else []
+    if any(not isinstance(x, jax.core.Tracer) and np.isinf(x).any() for x in bounds):
         yield "is improper ({} with an infinite bound). " + proper
     if isinstance(d, dist.Delta):
         yield "is a single point ({}). Give a number to fix it."

@@ -1,7 +1,8 @@
 """The prior, and the unconstrained space that all methods work in.
 
 A particle's *position* is one flat vector of real numbers, with the parameters in the order of
-their sorted names. Gaussian kernels cannot leak out of a bounded prior there.
+their sorted names, and the dependent ones last. Gaussian kernels cannot leak out of a bounded prior
+there.
 """
 
 import math
@@ -13,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions.transforms import Transform
 
-from jenkf.models.base import Parameters
+from jenkf.models.base import Parameters, Values
 from jenkf.numerics.gaussian import Points, sum_rows
 from jenkf.numerics.sobol import even_uniforms
 from jenkf.numerics.weights import discard_invalid
 from jenkf.problem import densities
+from jenkf.problem.dependent import Chain, Link, PerGroup, refusals
 from jenkf.problem.entries import Entry, checked_entry
-from jenkf.problem.transforms import innermost, onto_support
+from jenkf.problem.frozen import from_scipy
+from jenkf.problem.transforms import innermost, log_density_through, onto_support
 
 PerParticle = Float[Array, " particles"]
 Natural = dict[str, Array]
@@ -75,53 +77,99 @@ class _Family(NamedTuple):
         return jax.vmap(for_member)(self.stacked, *args)
 
 
+@jax.tree_util.register_static
 class Prior:
-    """Independent NumPyro distributions and fixed numbers, by name.
+    """Distributions and fixed numbers, by name. Its positions leave out the `PerGroup` entries.
 
     It is a constant of compiled code, and equal priors share that code.
 
     Attributes:
-        entries: The free parameters, in the user's order.
+        definition: All entries once checked, in the user's order.
+        entries: The free parameters that depend on no other.
         distributions: Their distributions.
+        dependent: The shared parameters that do.
+        own: Those of one group.
         fixed: The parameters that are held fixed.
-        shapes: Each free parameter's shape in natural units.
+        shapes: Each shared free parameter's shape in natural units.
         dim: The length of a position.
     """
 
     def __init__(self, entries: Mapping[str, Any], argument: str = "prior") -> None:
         if not isinstance(entries, Mapping) or not all(isinstance(name, str) for name in entries):
             raise TypeError(f"`{argument}` must be a dict from names to NumPyro distributions.")
-        self.entries: dict[str, Entry] = {}
-        self.fixed: dict[str, Any] = {}
-        sizes, members = {}, {}  # type: ignore[var-annotated]
+        self.per_group = tuple(name for name, x in entries.items() if isinstance(x, PerGroup))
+        self.definition: dict[str, Any] = {}
         for name, entry in entries.items():
-            label = f"`{argument}[{name!r}]`"
-            if not isinstance(entry, dist.Distribution | Entry):
-                self.fixed[name] = _checked_number(label, entry)
-                continue
-            entry = entry if isinstance(entry, Entry) else checked_entry(label, entry)
-            self.entries[name], sizes[name] = entry, math.prod(entry.unconstrained_shape)
-            leaves, structure = jax.tree.flatten(entry.distribution)
-            kind = (entry.derived, entry.unconstrained_shape)
-            members.setdefault((structure, tuple(map(np.shape, leaves)), kind), []).append(name)
-        if not sum(sizes.values()):
+            label, off_limits = f"`{argument}[{name!r}]`", refusals(name, entries, self.per_group)
+            self.definition[name] = self._checked(name, label, entry, off_limits)
+
+        def of_kind(kind: Any) -> dict[str, Any]:
+            return {name: x for name, x in self.definition.items() if isinstance(x, kind)}
+
+        self.entries: dict[str, Entry] = of_kind(Entry)
+        self.fixed = of_kind(int | float | np.ndarray)
+        self.dependent = Chain(tuple(of_kind(Link).values()), centred=False)
+        self.own = Chain(tuple(x.entry for x in of_kind(PerGroup).values()), centred=True)
+        sizes = {name: math.prod(x.unconstrained_shape) for name, x in self.entries.items()}
+        self.dim = sum(sizes.values()) + self.dependent.dim
+        if not self.dim + self.own.dim:
             raise ValueError(f"`{argument}` holds no distribution, so there is nothing to infer.")
 
         self.distributions = {name: entry.distribution for name, entry in self.entries.items()}
-        self.shapes = {name: tuple(d.shape()) for name, d in self.distributions.items()}
-        self.dim = sum(sizes.values())
+        self.shapes = {name: _shape(x) for name, x in of_kind(Entry | Link).items()}
         ends = np.cumsum([sizes[name] for name in sorted(sizes)]).tolist()
         self._columns = {
             n: slice(e - sizes[n], e) for n, e in zip(sorted(sizes), ends, strict=True)
         }
+        members: dict[Any, list[str]] = {}
+        for name, entry in self.entries.items():
+            leaves, structure = jax.tree.flatten(entry.distribution)
+            kind = (entry.derived, entry.unconstrained_shape)
+            members.setdefault((structure, tuple(map(np.shape, leaves)), kind), []).append(name)
         self._families = [
             _Family(names, self._stack(names), *kind)
             for names, kind in sorted((tuple(sorted(v)), k[2]) for k, v in members.items())
         ]
-        leaves, structure = jax.tree.flatten((self.distributions, self.fixed))
-        contents = tuple((type(x), np.shape(x), np.asarray(x).tobytes()) for x in leaves)
-        derived = tuple(entry.derived for entry in self.entries.values())
-        self._identity = (tuple(self.shapes), structure, contents, derived)
+        sources = [link.source for link in (*self.dependent.links, *self.own.links)]
+        self.functions = tuple(x for x in sources if not isinstance(x, Entry))
+        leaves, structure = jax.tree.flatten((self.entries, self.fixed, sources))
+        contents = tuple(
+            x if callable(x) else (type(x), np.shape(x), np.asarray(x).tobytes()) for x in leaves
+        )
+        self._identity = (tuple(self.shapes), self.per_group, structure, contents)
+
+    def _checked(self, name: str, label: str, given: Any, off_limits: dict[str, str]) -> Any:
+        """An `Entry`, a `Link`, a `PerGroup` that holds a `Link`, or a fixed number."""
+        own = isinstance(given, PerGroup)
+        entry = from_scipy(label, given.entry if own else given)
+        if isinstance(entry, dist.Distribution):
+            entry = checked_entry(label, entry)
+        elif callable(entry) and not isinstance(entry, type):
+            above = {
+                other: self._placeholder(other) for other in self.definition.keys() - off_limits
+            }
+            entry = Link.of_function(name, label, entry, above, off_limits)
+            if entry.covariates and not own:
+                raise ValueError(
+                    f"{label} reads {entry.covariates[0]!r}, but above it the prior has only "
+                    f"{', '.join(above) or 'nothing'}. Covariates are for `PerGroup` entries."
+                )
+        elif not isinstance(entry, Entry | Link):
+            if own:
+                raise TypeError(
+                    f"{label}: `PerGroup` takes a distribution, or a function of `p` that gives "
+                    f"one, not {entry!r}. A known value for each group is a covariate."
+                )
+            return _checked_number(label, entry)
+        if own and isinstance(entry, Entry):
+            entry = Link(name, entry, _shape(entry), entry.unconstrained_shape)
+        return PerGroup(entry) if own else entry
+
+    def _placeholder(self, name: str) -> Any:
+        entry = self.definition[name]
+        entry = entry.entry if isinstance(entry, PerGroup) else entry
+        is_free = isinstance(entry, Entry | Link)
+        return jax.ShapeDtypeStruct(_shape(entry), float) if is_free else entry
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Prior) and self._identity == other._identity)
@@ -130,13 +178,9 @@ class Prior:
         return hash(self._identity[0])
 
     @property
-    def labels(self) -> list[str]:
-        """A name for each scalar in natural units, such as "rate" or "beta[2]"."""
-        return [
-            f"{name}[{', '.join(map(str, index))}]" if shape else name
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        ]
+    def covariates(self) -> tuple[str, ...]:
+        """Those that its `PerGroup` entries read."""
+        return tuple(sorted({name for link in self.own.links for name in link.covariates}))
 
     def draw(self, key: PRNGKeyArray, size: int, stratify: bool = False) -> Natural:
         """Draws in natural units.
@@ -158,6 +202,9 @@ class Prior:
             if family.names[0] not in draws:
                 stacked = family.draw(jax.random.fold_in(key, self.dim + index), size)
                 draws.update(zip(family.names, stacked, strict=True))
+        if self.dependent.links:
+            keys = jax.random.split(jax.random.fold_in(key, 2 * self.dim), size)
+            draws |= self._of_dependent(self.dependent.draw, keys, draws)
         return draws
 
     def log_prob(self, values: Natural) -> PerParticle:
@@ -167,20 +214,22 @@ class Prior:
             return jnp.sum(densities.log_prob(d, value))
 
         stacks = ((f, jnp.stack([values[name] for name in f.names])) for f in self._families)
-        return discard_invalid(
-            sum((f.map(member, x).sum(axis=0) for f, x in stacks), jnp.zeros(()))
-        )
+        total = sum((f.map(member, x).sum(axis=0) for f, x in stacks), jnp.zeros(()))
+        if self.dependent.links:
+            total += self._of_dependent(self.dependent.log_prob, values, values)
+        return discard_invalid(total)
 
-    def unconstrain(self, values: Natural) -> Points:
-        """Positions from natural units. A value on the edge of its support lands far out."""
+    def unconstrain(self, values: Natural, size: int = 0) -> Points:
+        """Positions from natural units. Their `size` is needed only if nothing is shared."""
         columns: Natural = {}
         for family in self._families:
             stacked = jnp.stack([values[name] for name in family.names])
             real = family.map_with_transform(lambda _, onto, x: onto.inv(x).ravel(), stacked)
             columns.update(zip(family.names, real, strict=True))
-        position = jnp.concatenate([columns[name] for name in self._columns], axis=1)
-        far = -0.9 * math.log(jnp.finfo(position.dtype).tiny)
-        return jnp.nan_to_num(position, nan=0.0, posinf=far, neginf=-far)
+        parts = [columns[name] for name in self._columns]
+        if self.dependent.links:
+            parts.append(self._of_dependent(self.dependent.unconstrain, values, values))
+        return within_reach(jnp.concatenate(parts, axis=1)) if parts else jnp.zeros((size, 0))
 
     def constrain(self, position: Points) -> Natural:
         """Natural units from positions."""
@@ -189,14 +238,11 @@ class Prior:
             real = self._take(family, position)
             stacked = family.map_with_transform(lambda _, onto, x: onto(x), real)
             values.update(zip(family.names, stacked, strict=True))
-        return values
+        return values | self._follow(position, values)[0] if self.dependent.links else values
 
     def columns(self, position: Points) -> Float[Array, "particles scalars"]:
         """Natural units as one table, in the order of the sorted names."""
-        values = self.constrain(position)
-        return jnp.concatenate(
-            [values[n].reshape(len(position), -1) for n in self._columns], axis=1
-        )
+        return as_columns(self.constrain(position))
 
     def parameters(self, position: Points) -> Parameters:
         """What a model needs to run at these positions."""
@@ -204,19 +250,22 @@ class Prior:
 
     def log_density(self, position: Points) -> PerParticle:
         """The log density of positions, the transforms' Jacobians included."""
-
-        def member(d: dist.Distribution, onto: Transform, x: Array) -> Array:
-            value = onto(x)
-            # A named distribution's map stays in its support, where a check would only trip on
-            # values that round onto a bound. A transformed one's may reach beyond it.
-            loose = any(map(densities.is_plainly_transformed, densities.sources(d)))
-            log_prob = (densities.log_prob if loose else densities.log_prob_within)(d, value)
-            return jnp.sum(log_prob) + jnp.sum(onto.log_abs_det_jacobian(x, value))
-
-        terms = (
-            sum_rows(f.map_with_transform(member, self._take(f, position))) for f in self._families
+        each = (
+            f.map_with_transform(log_density_through, self._take(f, position))
+            for f in self._families
         )
-        return discard_invalid(sum(terms, jnp.zeros(())))
+        total = sum(map(sum_rows, each), jnp.zeros(len(position), position.dtype))
+        if self.dependent.links:
+            total += self._follow(position, self.constrain(position))[1]
+        return discard_invalid(total)
+
+    def _follow(self, position: Points, values: Natural) -> tuple[Natural, PerParticle]:
+        own = position[:, self.dim - self.dependent.dim :]
+        return self._of_dependent(self.dependent.follow, own, values)
+
+    def _of_dependent(self, fn: Callable[[Any, Values], Any], each: Any, values: Natural) -> Any:
+        """`fn(one of each, p)` for each particle."""
+        return jax.vmap(lambda one, p: fn(one, self.fixed | p))(each, values)
 
     def _take(self, family: _Family, position: Points) -> Array:
         columns = np.concatenate([np.arange(self.dim)[self._columns[n]] for n in family.names])
@@ -227,6 +276,21 @@ class Prior:
 
     def _stack(self, names: tuple[str, ...]) -> dist.Distribution:
         return jax.tree.map(lambda *x: np.stack(x), *(self.distributions[name] for name in names))
+
+
+def as_columns(values: Natural) -> Float[Array, "particles scalars"]:
+    """One table, in the order of the sorted names."""
+    return jnp.concatenate([x.reshape(len(x), -1) for _, x in sorted(values.items())], axis=1)
+
+
+def within_reach(position: Array) -> Array:
+    """A value on the edge of its support lands far out, not at infinity."""
+    far = -0.9 * math.log(jnp.finfo(position.dtype).tiny)
+    return jnp.nan_to_num(position, nan=0.0, posinf=far, neginf=-far)
+
+
+def _shape(entry: Entry | Link) -> tuple[int, ...]:
+    return entry.shape if isinstance(entry, Link) else tuple(entry.distribution.shape())
 
 
 def _quantile(distribution: dist.Distribution, level: Array) -> Array:

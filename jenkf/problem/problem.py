@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jenkf.data import Observations
 from jenkf.models import AbstractModel
 from jenkf.models.base import Parameters, Values
+from jenkf.problem import covariates
+from jenkf.problem.channels import as_noise
 from jenkf.problem.entries import as_stated
-from jenkf.problem.likelihood import Likelihood, check_support
 from jenkf.problem.noise import AbstractNoise, Row
 from jenkf.problem.prior import Prior
 from jenkf.problem.revisions import Revision
@@ -23,10 +24,12 @@ class Problem:
     """Everything about an inference but the data.
 
     Attributes:
-        prior: A dict of continuous NumPyro distributions, scalar or array-valued, and of plain
-            numbers, which are held fixed. Its keys are those of `p` in your functions.
+        prior: A dict whose keys are those of `p` in your functions. An entry is a continuous
+            NumPyro or frozen SciPy distribution, scalar or array-valued; a function of `p` that
+            makes a NumPyro distribution of the entries above it; a `PerGroup` of either; or a
+            plain number, which is held fixed.
         model: A `Function`, `ODE` or `BlackBox`.
-        noise: A `Gaussian`, `LogNormal` or `Likelihood`.
+        noise: A `Gaussian`, `LogNormal` or `Likelihood`; or a dict of them, by channel name.
         space: The prior in the unconstrained space that the methods work in.
 
     Example:
@@ -44,56 +47,92 @@ class Problem:
     _sound_shapes: set[Any] = dataclasses.field(init=False, repr=False, default_factory=set)
 
     def __post_init__(self) -> None:
-        for name, kind, choices in (
-            ("model", AbstractModel, "Function(fn), ODE(vector_field, y0) or BlackBox(fn)"),
-            ("noise", AbstractNoise, "Gaussian(sd), LogNormal(sd) or Likelihood(fn)"),
-        ):
-            if not isinstance(given := getattr(self, name), kind):
-                raise TypeError(f"`{name}` must be jenkf's {choices}, not {type(given).__name__}.")
+        if not isinstance(self.model, AbstractModel):
+            raise TypeError(
+                "`model` must be jenkf's Function(fn), ODE(vector_field, y0) or BlackBox(fn), not "
+                f"{type(self.model).__name__}."
+            )
+        object.__setattr__(self, "noise", as_noise(self.noise))
         object.__setattr__(self, "space", Prior(self.prior))
         object.__setattr__(self, "prior", dict(self.prior))
 
-    def check(self, data: Observations) -> None:
-        """Refuse data that do not fit. This traces the user's functions, but compiles nothing."""
-        self.noise.check(data)
-        revision = Revision(self.model, self.noise)
-        shapes = (data.times.shape[1:], data.values.shape[1:], revision.numbers)
-        if not len(data) or shapes in self._sound_shapes:
+    def check(self, data: Observations, whole: Observations | None = None) -> None:
+        """Refuse data that do not fit. This traces the user's functions, but compiles nothing.
+
+        `whole` holds earlier rows too, whose covariates carry over.
+        """
+        noise = self.noise.for_data(data)
+        noise.check(data)
+        self._check(data if whole is None else whole, data, noise)
+
+    def check_covariates(self, rows: Observations) -> None:
+        """The same for rows that are only to be predicted, whose values mean nothing."""
+        self._check(rows, rows, None)
+
+    def _check(self, whole: Observations, data: Observations, noise: AbstractNoise | None) -> None:
+        covariates.check_names(self.space, self.model, whole)
+        if not len(data) or (noise is None and not whole.covariates):
             return
+        revision = Revision(self.model, noise)
+        kind = (data.times.shape[1:], data.values.shape[1:], data.names, data.censored is None)
+        for absent, group in covariates.absences(whole).items():
+            # What a simulator reads cannot be traced.
+            needed = self.space.covariates if self.model.runs_in_jax else absent
+            for name in absent.intersection(needed):
+                raise covariates.lacking(whole, group, name)
+            present = frozenset(whole.covariates) - absent
+            if (case := (kind, present, noise is None, revision.numbers)) in self._sound_shapes:
+                continue
+            try:
+                with revision.tracing():
+                    _trace(self, noise, data, present)
+            except ValueError as error:
+                if isinstance(cause := error.__cause__, KeyError) and absent & set(cause.args):
+                    raise covariates.lacking(whole, group, cause.args[0]) from None
+                raise
+            revision.absorb_side_effects()
+            if noise is None or not noise.checks_values:  # Tracing takes as long as a small fit.
+                self._sound_shapes.add(case)
 
-        def probe(p: Values, row: Row) -> None:
-            prediction = self.model.example(row.t, p, data.values.shape[1:])
-            self.noise.compare(row, prediction, p)
-            if isinstance(self.noise, Likelihood):
-                check_support(self.noise.distribution(row.t, prediction, p), data)
 
-        def trace() -> None:
-            free = {name: jnp.zeros((1, *shape)) for name, shape in self.space.shapes.items()}
-            channels = jnp.zeros(data.num_channels)
-            row = Row(jnp.zeros(data.times.shape[1:]), channels, channels)
-            Parameters(free, self.space.fixed).map(lambda p: probe(p, row))
+def _trace(
+    problem: Problem, noise: AbstractNoise | None, data: Observations, present: frozenset[str]
+) -> None:
+    """Call the model and noise as for one row, with the covariates that are `present`."""
+    model, prior = problem.model, problem.space
 
-        try:
-            with revision.tracing():
-                jax.eval_shape(trace)
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                "JAX cannot trace the `model` or `noise`. Use `jax.numpy` instead of NumPy or "
-                "`math`, and `jnp.where` instead of `if`; or wrap plain Python in `BlackBox`."
-            ) from error
-        revision.absorb_side_effects()
-        # Tracing takes as long as a small fit. Only a Likelihood's check reads the values too.
-        if not isinstance(self.noise, Likelihood):
-            self._sound_shapes.add(shapes)
+    def probe(p: Values, row: Row) -> None:
+        prediction = model.example(row.t, p, data.values.shape[1:])
+        if noise is not None:
+            p = model.with_inputs(row.t, p)
+            noise.compare(row, prediction, p)
+            noise.check_traced(row, prediction, p, data)
+
+    def trace() -> None:
+        shapes = prior.shapes | {link.name: link.shape for link in prior.own.links}
+        free = {name: jnp.zeros((1, *shape)) for name, shape in shapes.items()}
+        channels = jnp.zeros(data.num_channels)
+        censored = None if data.censored is None else channels.astype(jnp.int8)
+        row = Row(jnp.zeros(data.times.shape[1:]), channels, channels, censored)
+        fixed = prior.fixed | dict.fromkeys(sorted(present), jnp.ones(()))
+        Parameters(free, fixed).map(lambda p: probe(p, row))
+
+    try:
+        jax.eval_shape(trace)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "JAX cannot trace the `model` or `noise`. Use `jax.numpy` instead of NumPy or "
+            "`math`, and `jnp.where` instead of `if`; or wrap plain Python in `BlackBox`."
+        ) from error
 
 
 def revision_of(problem: Problem) -> tuple[int, ...]:
-    """A mark that differs once anything that the model or noise reads may have changed.
+    """A mark that differs once anything that its functions read may have changed.
 
     It runs none of their code, and holds only within this process. A simulator that counts its
     calls changes it with every run.
     """
-    return Revision(problem.model, problem.noise, on_host=True).numbers
+    return Revision(problem.space, problem.model, problem.noise, on_host=True).numbers
 
 
 def on_stated_supports(problem: Problem) -> Problem:
@@ -104,7 +143,7 @@ def on_stated_supports(problem: Problem) -> Problem:
     """
     entries = {name: as_stated(entry) for name, entry in problem.space.entries.items()}
     twin = copy.copy(problem)
-    object.__setattr__(twin, "space", Prior(entries | problem.space.fixed))
+    object.__setattr__(twin, "space", Prior(problem.space.definition | entries))
     return twin
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jenkf.numerics.gaussian import Points
+from jenkf.problem.hierarchy import Space
 from jenkf.problem.prior import PerParticle, Prior
 
 
@@ -16,17 +17,17 @@ class AbstractProposal(eqx.Module):
     """A distribution over the positions of a given prior."""
 
     @abc.abstractmethod
-    def check(self, prior: Prior) -> None:
+    def check(self, prior: Space) -> None:
         """Refuse a prior with other parameters."""
 
     @abc.abstractmethod
     def draw_positions(
-        self, key: PRNGKeyArray, prior: Prior, size: int
+        self, key: PRNGKeyArray, prior: Space, size: int
     ) -> tuple[Points, PerParticle]:
         """Positions, and their log importance weights for the prior."""
 
     @abc.abstractmethod
-    def log_density(self, prior: Prior, position: Points) -> PerParticle:
+    def log_density(self, prior: Space, position: Points) -> PerParticle:
         """The normalised log density of positions."""
 
 
@@ -35,8 +36,12 @@ class Replacements(AbstractProposal):
 
     replaced: Prior = eqx.field(static=True)
 
-    def check(self, prior: Prior) -> None:
-        for name in (*self.replaced.shapes, *self.replaced.fixed):
+    def check(self, prior: Space) -> None:
+        if prior.per_group:
+            raise ValueError(
+                "`initial_proposal` does not apply to a prior with `PerGroup` entries."
+            )
+        for name in self.replaced.definition:
             if name not in prior.shapes or self.replaced.shapes.get(name) != prior.shapes[name]:
                 raise ValueError(
                     f"`initial_proposal[{name!r}]` must be a distribution for one of the prior's "
@@ -44,19 +49,20 @@ class Replacements(AbstractProposal):
                 )
 
     def draw_positions(
-        self, key: PRNGKeyArray, prior: Prior, size: int
+        self, key: PRNGKeyArray, prior: Space, size: int
     ) -> tuple[Points, PerParticle]:
         proposal = self._whole(prior)
         values = proposal.draw(key, size)
         return prior.unconstrain(values), prior.log_prob(values) - proposal.log_prob(values)
 
-    def log_density(self, prior: Prior, position: Points) -> PerParticle:
+    def log_density(self, prior: Space, position: Points) -> PerParticle:
         values = prior.constrain(position)
         log_jacobian = prior.log_density(position) - prior.log_prob(values)
         return jnp.nan_to_num(self._whole(prior).log_prob(values) + log_jacobian, nan=-jnp.inf)
 
-    def _whole(self, prior: Prior) -> Prior:
-        return Prior(prior.entries | self.replaced.entries)
+    def _whole(self, prior: Space) -> Prior:
+        assert isinstance(prior, Prior)
+        return Prior(prior.definition | self.replaced.definition)
 
 
 def as_proposal(given: Any) -> AbstractProposal | None:

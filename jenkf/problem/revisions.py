@@ -20,6 +20,7 @@ from numpyro.distributions import Distribution
 from jenkf.models import AbstractModel
 from jenkf.problem import origins
 from jenkf.problem.constants import fresh_constants
+from jenkf.problem.prior import Prior
 from jenkf.problem.snapshot import Snapshot, snapshot
 
 _MOST_REMEMBERED = 512
@@ -75,6 +76,8 @@ def _number(state: Snapshot, given: int | None = None) -> int:
 def _functions(holder: Any, on_host: bool) -> Iterator[Callable[..., Any]]:
     if isinstance(holder, tuple | list | dict):
         parts = holder.values() if isinstance(holder, dict) else holder
+    elif isinstance(holder, Prior):
+        parts = holder.functions
     elif callable(holder) and not isinstance(holder, Mesh | Distribution):
         yield holder
         return

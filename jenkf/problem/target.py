@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jenkf.arguments import check_integer
 from jenkf.data import Observations
 from jenkf.models.base import AbstractModel, Index, Memory, Outcome, Parameters, Schedule
+from jenkf.models.schedule import has_values, padded
 from jenkf.numerics.control import choose
 from jenkf.numerics.gaussian import Points
 from jenkf.numerics.weights import discard_invalid
 from jenkf.problem.blocks import AXIS, map_blocks
 from jenkf.problem.evaluation import Evaluation, PerParticle, Residuals, Tally
+from jenkf.problem.hierarchy import Space, over
 from jenkf.problem.noise import AbstractNoise, Row
-from jenkf.problem.prior import Prior
+from jenkf.problem.ordering import order_of
 from jenkf.problem.problem import Problem, check_arguments
 
 Mask = Bool[Array, " particles"]
@@ -40,18 +42,20 @@ class Target(eqx.Module):
 
     Args:
         problem: The prior, model and noise.
-        data: The rows. An ODE's are sorted by time.
+        data: The rows. An ODE's are sorted by time within each group.
         capacity: How many rows there is room for. By default, as many as there are.
         devices: JAX devices over which to shard the model runs.
         check: False skips `problem.check(data)`, for data that have passed it.
+        skip_missing: Whether rows without a value are left out. Their doses still count.
     """
 
-    prior: Prior = eqx.field(static=True)
+    prior: Space
     model: AbstractModel
     noise: AbstractNoise
     schedule: Schedule
     values: Float[Array, "capacity channels"]
     sd: Float[Array, "capacity channels"] | None
+    censored: Int[Array, "capacity channels"] | None
     row_shape: tuple[int, ...] = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
@@ -63,30 +67,35 @@ class Target(eqx.Module):
         capacity: int | None = None,
         devices: Sequence[Any] | None = None,
         check: bool = True,
+        skip_missing: bool = False,
     ) -> None:
         check_arguments(problem, data)
         if check:
             problem.check(data)
-            data = data[problem.model.order(data.times)]
-        count = len(data)
+            data = data[order_of(problem, data)]
+        visited = has_values(data) if skip_missing else np.ones(len(data), bool)
+        count = int(visited.sum())
         least = max(count, 1)
         capacity = (
             least if capacity is None else check_integer("capacity", capacity, at_least=least)
         )
 
-        def padded(rows: np.ndarray, fill: Any) -> Any:
-            array = np.empty((capacity, *rows.shape[1:]), jnp.result_type(float))
-            array[:count], array[count:] = rows, fill
-            # Under a mesh, jit itself hands NumPy arrays to all devices, in every process.
-            return array if devices else jax.device_put(array)
+        def by_row(rows: np.ndarray, fill: Any, dtype: Any = None) -> np.ndarray:
+            rows = rows.reshape(len(data), data.num_channels)[visited]
+            return padded(rows, capacity, fill, dtype or jnp.result_type(float))
 
-        shape = (count, data.num_channels)
-        sd = np.ones(shape) if data.sd is None else data.sd.reshape(shape)
-        self.prior, self.model, self.noise = problem.space, problem.model, problem.noise
-        times = padded(data.times, data.times[-1] if count else 0.0)
-        self.schedule = Schedule(times, np.int32(count))  # type: ignore[arg-type]
-        self.values = padded(data.values.reshape(shape), np.nan)
-        self.sd = padded(sd, 1.0) if problem.noise.uses_data_sd else None
+        self.model, self.noise = problem.model, problem.noise.for_data(data)
+        self.prior = over(problem.space, data, self.model.follows_time)
+        sd = np.ones(data.values.shape) if data.sd is None else data.sd
+        arrays: Any = (
+            self.model.schedule(data, visited, capacity),
+            by_row(data.values, np.nan),
+            by_row(sd, 1.0) if self.noise.uses_data_sd else None,
+            None if data.censored is None else by_row(data.censored, 0, np.int8),
+        )
+        # Under a mesh, jit itself hands NumPy arrays to all devices, in every process.
+        arrays = arrays if devices else jax.device_put(arrays)
+        self.schedule, self.values, self.sd, self.censored = arrays
         self.row_shape = data.values.shape[1:]
         self.mesh = Mesh(np.array(devices), (AXIS,)) if devices else None
 
@@ -105,7 +114,7 @@ class Target(eqx.Module):
         return self._start(self.prior.parameters(position))
 
     def _start(self, parameters: Parameters) -> Memory:
-        return self.model.start(parameters, (self.capacity, *self.row_shape))
+        return self.model.start(parameters.first(self.schedule), (self.capacity, *self.row_shape))
 
     def evaluate(
         self,
@@ -192,17 +201,22 @@ class Target(eqx.Module):
     ) -> Scores:
         """Add one row to the old or to the new rows' scores."""
         old, new, kept = scores
-        sd = None if self.sd is None else self.sd[index]
-        row = Row(self.schedule.times[index], self.values[index], sd)
-        score, deviation, variance = parameters.map(
-            lambda p, g: self.noise.compare(row, g, p), jnp.moveaxis(predictions, 0, -1), axis=-1
+        first = jax.tree.map(lambda x: x[0], kept)
+        rows = Row(self.schedule.times, self.values, self.sd, self.censored)
+        row = jax.tree.map(lambda x: x[index], rows)
+        score, deviation, variance = parameters.at_row(self.schedule, index).map(
+            lambda p, g: self.noise.compare(row, g, self.model.with_inputs(row.t, p)),
+            jnp.moveaxis(predictions, 0, -1),
+            axis=-1,
         )
         if kept.variance is None:
             deviation *= lax.rsqrt(variance[:, :1])
         # Old rows land in the first slot, which the first new row then overwrites.
         slot, is_new = jnp.maximum(index - split, 0), index >= split
-        kept = Residuals(*map(partial(_store, slot), kept, (deviation, variance, score)))
-        return jnp.where(is_new, old, old + score), jnp.where(is_new, new + score, new), kept
+        found = Residuals(*map(partial(_store, slot), kept, (deviation, variance, score)))
+        if self.schedule.group is not None:  # Then an old row can come after a new one.
+            found = jax.tree.map(lambda a, b: a.at[0].set(jnp.where(is_new, a[0], b)), found, first)
+        return jnp.where(is_new, old, old + score), jnp.where(is_new, new + score, new), found
 
     def empty_residuals(self, size: int, window: int) -> Residuals:
         """Room for the residuals of `window` rows."""

@@ -11,6 +11,8 @@ from numpyro.distributions import constraints, transforms
 
 from jenkf.problem import densities
 
+POWER_TAILED = (dist.Cauchy, dist.StudentT, dist.MultivariateStudentT)
+
 
 class Sinh(transforms.ParameterFreeTransform):
     """Linear near zero and exponential far from it: turns power-law tails into exponential ones."""
@@ -80,13 +82,21 @@ def onto_support(distribution: dist.Distribution, derived: bool) -> transforms.T
     kinds = (constraints.interval, constraints.greater_than, constraints.less_than)
     if derived and (isinstance(support, kinds) or isinstance(base, dist.MixtureGeneral)):
         return transforms.IndependentTransform(Between(*_hull(base)), distribution.event_dim)
-    if isinstance(base, dist.Cauchy | dist.StudentT):
-        scale = base.scale
-    elif isinstance(base, dist.MultivariateStudentT):
-        scale = jnp.linalg.norm(base.scale_tril, axis=-1)
-    else:
+    if not isinstance(base, POWER_TAILED):
         return transforms.biject_to(distribution.support)
+    joint = isinstance(base, dist.MultivariateStudentT)
+    scale = jnp.linalg.norm(base.scale_tril, axis=-1) if joint else base.scale
     return transforms.ComposeTransform([Sinh(), transforms.AffineTransform(base.loc, scale)])
+
+
+def log_density_through(d: dist.Distribution, onto: transforms.Transform, x: Array) -> Array:
+    """The log density of the `x` for which `onto(x)` follows `d`."""
+    value = onto(x)
+    # A named distribution's map stays in its support, where a check would only trip on values
+    # that round onto a bound. A transformed one's may reach beyond it.
+    loose = any(map(densities.is_plainly_transformed, densities.sources(d)))
+    log_prob = (densities.log_prob if loose else densities.log_prob_within)(d, value)
+    return jnp.sum(log_prob) + jnp.sum(onto.log_abs_det_jacobian(x, value))
 
 
 def _hull(distribution: dist.Distribution) -> tuple[Any, Any]:

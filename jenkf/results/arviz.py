@@ -11,6 +11,7 @@ from jaxtyping import UInt32
 from jenkf.data import Observations
 from jenkf.numerics import statistics
 from jenkf.results import prediction
+from jenkf.results.scenario import Scenario
 from jenkf.run.fit import Fit
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def to_datatree(
         groups["observed_data"] = Dataset(_channels(data, observed, (), rows), rows)
         if predictions:
             flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
-            predicted = prediction.predict(fit, flat, data.times, key_words, noise=True)
+            predicted = prediction.predict(fit, flat, Scenario.of_data(data), key_words, noise=True)
             predicted = predicted.reshape(*size, *observed.shape)
             variables = _channels(data, predicted, _SAMPLE_DIMS, rows)
             groups["posterior_predictive"] = Dataset(variables, coords | rows)

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool
 from scipy.special import logsumexp
 
+from jenkf.problem.hierarchy import labels
 from jenkf.run.fit import Fit
 
 _COUNTS = ("resamplings", "transports", "moves", "components")
@@ -40,6 +41,7 @@ def history(fit: Fit) -> pd.DataFrame:
     log_evidence = logsumexp(rows["log_evidence"], axis=0, b=1 / len(rows)) if len(times) else []
     counts = {name: np.where(stepped, rows[name].max(axis=0), 0) for name in _COUNTS}
     table = {
+        **({} if fit.data.group is None else {"group": fit.data.group}),
         **(
             {"time": times} if times.ndim == 1 else {f"time[{i}]": t for i, t in enumerate(times.T)}
         ),
@@ -60,11 +62,12 @@ def history(fit: Fit) -> pd.DataFrame:
 
     mean = rows["mean"].mean(axis=0, dtype=float)
     sd = np.sqrt(np.mean(rows["sd"].astype(float) ** 2 + (rows["mean"] - mean) ** 2, axis=0))
-    shapes = fit.problem.space.shapes
+    # A population's columns are those of the row's own group.
+    shapes = fit.one_group.shapes
     owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
     # Records hold the parameters in sorted order, which does not depend on the prior's.
     columns = np.argsort(sorted(range(len(owners)), key=owners.__getitem__))
-    for label, column in zip(fit.labels, columns, strict=True):
+    for label, column in zip(labels(fit.one_group), columns, strict=True):
         table[f"{label}_mean"] = if_current(mean[:, column])
         table[f"{label}_sd"] = if_current(sd[:, column])
     return pd.DataFrame(table).rename_axis("row")

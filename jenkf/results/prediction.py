@@ -3,52 +3,74 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jenkf.arguments import as_key
 from jenkf.data import Observations
 from jenkf.errors import SamplerWarning
 from jenkf.models import ODE
-from jenkf.run import forward
+from jenkf.problem.hierarchy import Hierarchy, over
+from jenkf.results.scenario import Scenario
 from jenkf.run.fit import Fit, precision
+from jenkf.run.forecasts import Draws, Forecast
+from jenkf.run.programs import bounded_jit
 
 
 def predict(
     fit: Fit,
-    draws: forward.Draws,
-    times: Any,
+    draws: Draws,
+    scenario: Scenario,
     key: np.ndarray,
     noise: bool,
     states: bool = False,
     sd: Any = None,
+    smooth: bool = False,
 ) -> Float[np.ndarray, "draws times channels"]:
     """One prediction for each draw; see `Result.predict`."""
-    problem, model, times = fit.problem, fit.model, fit.data.to_times(times)
+    problem, model, rows = fit.problem, fit.model, scenario.rows
     if states:
         if not isinstance(model, ODE):
             raise ValueError(
                 f"`states=True` needs an ODE, but the model is a {type(model).__name__}."
             )
         model = model.fully_observed()
-    if sd is not None and not problem.noise.uses_data_sd:
+    if sd is not None and not fit.noise.uses_data_sd:
         raise ValueError("`sd` is only for noise that takes its level from the data. Leave it out.")
+    wanted = np.isin(np.arange(len(rows)), scenario.asked)
+    place = (np.cumsum(wanted) - 1)[scenario.asked]
     with precision(fit.dtype):
-        shape, seen = fit.data.values.shape[1:], fit.data.times
-        predicted = forward.predictions(problem, model, draws, times, shape, landmarks=seen)
+        problem.check_covariates(rows)
+        forecast = Forecast(problem, rows, wanted, _for_groups(fit, draws, scenario, key), place)
+        predicted = forecast.predictions(model, fit.data.values.shape[1:], seen=scenario.seen)
         if noise and not states:
-            if sd is None and problem.noise.uses_data_sd:
-                sd = _sd_from_data(fit.data, times)
-            rows = (
-                Observations(times, np.ones(predicted.shape[1:]), sd=sd) if sd is not None else None
-            )
-            rows = rows or Observations(times, np.ones(len(times)))
-            predicted = forward.add_noise(problem, draws, rows, predicted, key)
+            if sd is None and fit.noise.uses_data_sd:
+                sd = _sd_from_data(scenario.seen, rows.times[scenario.asked])
+            predicted = forecast.with_noise(predicted, key, sd, fit.data.names, smooth)
     predicted = predicted.reshape(*predicted.shape[:2], -1)
     failed = ~np.isfinite(predicted).all(axis=(1, 2))
     if failed.any():
         message = f"The model fails for {failed.mean():.1%} of the draws, which hold NaN."
         warnings.warn(message, SamplerWarning, stacklevel=3)
     return np.where(np.isfinite(predicted), predicted, np.nan)
+
+
+def _for_groups(fit: Fit, draws: Draws, scenario: Scenario, key: np.ndarray) -> Draws:
+    """With the scenario's groups on the second axis. A new one is drawn from the population."""
+    space = over(fit.problem.space, scenario.rows, fit.model.follows_time)
+    if not isinstance(space, Hierarchy):
+        return draws
+    shared = {name: x for name, x in draws.items() if name not in space.per_group}
+    if scenario.groups is not None:
+        return shared | {name: draws[name][:, scenario.groups] for name in space.per_group}
+    size = len(next(iter(draws.values())))
+    return shared | jax.device_get(_new_group(space, shared, key, size))
+
+
+@bounded_jit(3)
+def _new_group(space: Hierarchy, shared: Draws, key: np.ndarray, size: int) -> dict[str, Array]:
+    return space.draw_own(jax.random.fold_in(as_key(key), 1), shared, size)  # type: ignore[arg-type]
 
 
 def _sd_from_data(data: Observations, times: np.ndarray) -> np.ndarray | None:

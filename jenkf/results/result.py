@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from jenkf.numerics import statistics
 from jenkf.problem import Problem
 from jenkf.problem.problem import revision_of
 from jenkf.results import history, modes, prediction, report
+from jenkf.results.scenario import scenario
 from jenkf.run.failures import describe_failure
 from jenkf.run.fit import Fit
 from jenkf.storage import archive
@@ -160,6 +162,9 @@ class Result:
         states: bool = False,
         num_draws: int = 1000,
         sd: Any = None,
+        group: Any = None,
+        new_group: bool = False,
+        covariates: Mapping[str, Any] | None = None,
     ) -> Float[np.ndarray, "draws times channels"]:
         """Predictive draws, one for each of `draws(num_draws, key=key)`.
 
@@ -170,19 +175,28 @@ class Result:
             states: Predict an ODE's whole state, flattened and without noise, observed or not.
             num_draws: How many.
             sd: The noise level at these times, if it comes from the data and is not constant.
+            group: The label of the group to predict, under its own covariates and doses.
+            new_group: Instead, predict one that has not been seen. Each draw takes its `PerGroup`
+                values from the population, and `covariates` must give all that is needed.
+            covariates: What if these were different. For each name, a number replaces the data's
+                values; for a dose, their sizes. A dict from times to values, or an array with one
+                value or NaN for each of `times`, replaces them from its first time on.
 
         Returns:
             An array of shape (draws, times, channels). A run that fails gives NaN, and a warning.
         """
         draws = self.draws(check_integer("num_draws", num_draws, at_least=1), key=key)
         noise, states = check_flag("noise", noise), check_flag("states", states)
-        return prediction.predict(self._fit, draws, times, key_words(key), noise, states, sd)
+        new_group = check_flag("new_group", new_group)
+        asked = scenario(self._fit, times, group, new_group, covariates)
+        return prediction.predict(self._fit, draws, asked, key_words(key), noise, states, sd)
 
     def update(self, more: Observations, *, progress: bool | None = None) -> "Result":
         """A new result that has also taken in the rows `more`. It warns only of new doubts.
 
         Args:
-            more: Any number of rows. For an ODE, none may be earlier than those already seen.
+            more: Any number of rows, of old groups or new ones. For an ODE, none may be earlier
+                than those already seen in its group.
             progress: Whether to show a bar, as for `sample`.
 
         Raises:

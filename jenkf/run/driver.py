@@ -17,7 +17,7 @@ from jenkf.methods import State
 from jenkf.models import ODE
 from jenkf.problem import Target
 from jenkf.run import compiled
-from jenkf.run.failures import Extinction, explain_extinction
+from jenkf.run.failures import Extinction, explain_extinction, refuse_invalid_draws
 from jenkf.run.fit import Fit, Run, precision, with_model
 from jenkf.run.records import Searches, as_table
 
@@ -34,6 +34,8 @@ def begin(fit: Fit, num_particles: int, num_runs: int) -> Fit:
             state, record = jax.device_get(compiled.start(key, fit.method, target, num_particles))
             if not np.isfinite(state.log_evidence):
                 raise SamplerError("No draw from `initial_proposal` lies in the prior's support.")
+            possible = state.particles.log_density[state.log_weights > -np.inf]
+            refuse_invalid_draws(fit.problem.space.dependent, possible)
             runs.append(Run(state, as_table(record, target.prior), Searches.none(target.prior.dim)))
     return dataclasses.replace(fit, data=fit.data[:0], runs=tuple(runs))
 
@@ -92,6 +94,8 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
 
 def with_room(fit: Fit, state: State, capacity: int) -> State:
     """Resize the answers that the model keeps, if any."""
+    if state.particles.memory is None:
+        return state
     memory = fit.problem.model.reserve(state.particles.memory, capacity)
     return state._replace(particles=state.particles._replace(memory=memory))
 

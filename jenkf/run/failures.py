@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from jenkf.errors import SamplerError
-from jenkf.run.fit import Fit, Run
+from jenkf.problem.dependent import Chain
+from jenkf.run.fit import Fit, Run, natural_units
 
 STEP_LIMIT_ADVICE = (
     "Raise `max_steps`. If you gave an explicit `solver` and the system is stiff, leave it out, or "
     "pass diffrax.Kvaerno5()."
 )
+
+# Vague priors underflow now and then.
+_MOST_INVALID = 0.01
 
 
 class Extinction(SamplerError):
@@ -26,11 +30,23 @@ class Extinction(SamplerError):
         self.record, self.after = record, after
 
 
+def refuse_invalid_draws(chain: Chain, log_prior: np.ndarray) -> None:
+    """Draws of a dependent prior have density zero where its parameters make no distribution."""
+    names = [repr(link.name) for link in chain.links if callable(link.source)]
+    if names and (share := np.mean(log_prior == -np.inf)) > _MOST_INVALID:
+        raise ValueError(
+            f"For {share:.0%} of the prior's draws, the entries above {' or '.join(names)} do not "
+            "make a valid distribution of it, as when a scale is negative. Give those entries "
+            "priors that keep to the allowed range."
+        )
+
+
 def name_row(fit: Fit, informative_index: int) -> str:
     """A row as the user counts it, with its time."""
     index = int(np.flatnonzero(fit.informative)[informative_index])
     time = ", ".join(f"{t:.12g}" for t in np.atleast_1d(fit.data.times[index])[:4])
-    return f"row {index} (time {time})"
+    group = "" if fit.data.group is None else f"group {fit.data.group[index]!r}, "
+    return f"row {index} ({group}time {time})"
 
 
 def describe_failure(fit: Fit, records: np.ndarray) -> str | None:
@@ -38,10 +54,11 @@ def describe_failure(fit: Fit, records: np.ndarray) -> str | None:
     failed = records[records["failures"] > 0]
     if not len(failed):
         return None
-    values = fit.natural(failed["failed_position"][:1])
+    values = natural_units(fit.one_group, failed["failed_position"][:1], fit.dtype)
+    values |= {name: values[name][:, 0] for name in fit.space.per_group}
     shown = ", ".join(
         f"{name}={np.array2string(values[name][0], separator=', ', threshold=12, precision=10)}"
-        for name in fit.problem.space.shapes
+        for name in fit.space.shapes
     )
     traceback = f"\nThe first exception was:\n{fit.traceback}" if fit.traceback else ""
     return f"The model failed, for example, at {shown}.{traceback}"

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, State
 from jenkf.models import ODE, AbstractModel
 from jenkf.models.base import replaced
 from jenkf.models.ode import Settings
-from jenkf.problem import Problem, Target
-from jenkf.problem.prior import Prior
+from jenkf.models.schedule import has_values, room_for
+from jenkf.numerics.gaussian import Points
+from jenkf.problem import AbstractNoise, Problem, Target, hierarchy
+from jenkf.problem.hierarchy import Hierarchy, Space
 from jenkf.run.programs import bounded_jit
 from jenkf.run.records import Searches
 
@@ -110,6 +112,36 @@ class Fit:
         model = self.problem.model
         return model.using(self.settings) if self.settings and isinstance(model, ODE) else model
 
+    @cached_property
+    def space(self) -> Space:
+        """The prior, over the groups so far."""
+        return hierarchy.over(self.problem.space, self.data, self.problem.model.follows_time)
+
+    @property
+    def one_group(self) -> Space:
+        """The shared parameters and a single group's own: what a record describes."""
+        prior = self.problem.space
+        return (
+            Hierarchy(prior, 1, dict.fromkeys(prior.covariates, np.ones(1)))
+            if prior.per_group
+            else prior
+        )
+
+    @cached_property
+    def noise(self) -> AbstractNoise:
+        """The problem's, as it applies to these data."""
+        return self.problem.noise.for_data(self.data)
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether a step can take in several rows."""
+        return self.method.takes_all_rows or bool(self.problem.space.per_group)
+
+    @property
+    def tempers_all_rows(self) -> bool:
+        """Whether one step takes in all new rows. A population's never does."""
+        return self.method.takes_all_rows and not self.problem.space.per_group
+
     @property
     def num_particles(self) -> int:
         """In each run."""
@@ -130,7 +162,7 @@ class Fit:
     def samples(self) -> dict[str, Float[np.ndarray, "runs particles ..."]]:
         """Each run's particles in natural units."""
         each = [self.natural(np.asarray(run.state.particles.position)) for run in self.runs]
-        return {name: np.stack([run[name] for run in each]) for name in self.problem.space.shapes}
+        return {name: np.stack([run[name] for run in each]) for name in self.space.shapes}
 
     @cached_property
     def columns(self) -> Float[np.ndarray, "runs particles labels"]:
@@ -140,8 +172,13 @@ class Fit:
 
     @property
     def labels(self) -> list[str]:
-        """A name for each scalar in the parameters, such as "rate" or "beta[2]"."""
-        return self.problem.space.labels
+        """A name for each scalar in the parameters, such as "rate", "beta[2]" or "rate[A1]"."""
+        return hierarchy.labels(self.space, self.data.groups)
+
+    def some_alive(self, count: int) -> Int[np.ndarray, " count"]:
+        """Particles of the first run that have weight, evenly spaced."""
+        alive = np.flatnonzero(self.weights[0] > 0)
+        return alive[np.linspace(0, len(alive) - 1, count).astype(int)]
 
     def total(self, field: str) -> int:
         """A count, summed over all steps and runs."""
@@ -155,20 +192,20 @@ class Fit:
 
     def natural(self, position: Float[np.ndarray, "particles dim"]) -> dict[str, np.ndarray]:
         """Natural units from positions."""
-        return natural_units(self.problem.space, position, self.dtype)
+        return natural_units(self.space, position, self.dtype)
 
     def target(self, num_particles: int) -> Target:
         """The informative rows, padded to a capacity that doubles. Refuses what cannot fit."""
-        data = self.data if self.informative.all() else self.data[self.informative]
+        data = self.data
         keeps_rows = self.method.takes_all_rows or self.problem.model.keeps_rows
-        capacity = padded_capacity(data, keeps_rows)
+        capacity = padded_capacity(int(self.informative.sum()), data.num_channels, keeps_rows)
         rows = capacity if keeps_rows else 1
-        cells = num_particles * max(rows * data.num_channels, self.problem.space.dim)
+        cells = num_particles * max(rows * data.num_channels, self.space.dim)
         if cells > MOST_CELLS:
             held = f"{rows} rows (with padding) of " if keeps_rows else ""
             raise ValueError(
                 f"`num_particles` = {num_particles:,} is too many for {held}{data.num_channels} "
-                f"channel(s) and {self.problem.space.dim} parameter(s): one array would hold "
+                f"channel(s) and {self.space.dim} parameter(s): one array would hold "
                 f"{cells:,} numbers, and the limit is {MOST_CELLS:,}. Use fewer particles"
                 + (
                     " or rows. Only `TemperedSMCS` and `BlackBox` keep all rows."
@@ -176,8 +213,12 @@ class Fit:
                     else "."
                 )
             )
-        target = Target(self.problem, data, capacity=capacity, devices=self.devices, check=False)
-        return with_model(target, self.model)
+        return self.target_with_room(capacity)
+
+    def target_with_room(self, capacity: int) -> Target:
+        """The informative rows, padded to this capacity."""
+        options: dict[str, Any] = {"devices": self.devices, "check": False, "skip_missing": True}
+        return with_model(Target(self.problem, self.data, capacity=capacity, **options), self.model)
 
 
 def with_model(target: Target, model: AbstractModel) -> Target:
@@ -185,24 +226,31 @@ def with_model(target: Target, model: AbstractModel) -> Target:
     return replaced(target, model=model)
 
 
-def padded_capacity(data: Observations, keeps_rows: bool) -> int:
+def padded_capacity(rows: int, channels: int, keeps_rows: bool) -> int:
     """Room for the rows: a power of two, so that growing data seldom cause a recompilation."""
     # Ample padding is only free if the particles keep nothing for each row.
-    ample = min(16 if keeps_rows else 1024, _PADDING_CELLS // data.num_channels)
-    return max(1 << max(len(data) - 1, 0).bit_length(), ample)
+    ample = min(16 if keeps_rows else 1024, _PADDING_CELLS // channels)
+    return room_for(rows, ample)
 
 
 def natural_units(
-    prior: Prior, position: Float[np.ndarray, "particles dim"], dtype: str
+    prior: Space, position: Float[np.ndarray, "particles dim"], dtype: str
 ) -> dict[str, np.ndarray]:
     """Each parameter's values at these positions."""
-    with precision(dtype):
-        return jax.device_get(_constrain(prior, position))
-
-
-def has_values(data: Observations) -> Bool[np.ndarray, " rows"]:
-    """Which rows are not missing altogether."""
-    return ~np.isnan(data.values.reshape(len(data), data.num_channels)).all(axis=1)
+    if not isinstance(prior, Hierarchy) or prior.count == 1:
+        with precision(dtype):
+            return jax.device_get(_constrain(prior, position))
+    # A group at a time, so that a new one compiles nothing.
+    shared, own = prior.split(position)
+    each = [
+        natural_units(prior.of_group(group), np.hstack([shared, own[:, group]]), dtype)
+        for group in range(prior.count)
+    ]
+    values = each[0] if each else natural_units(prior.shared, shared, dtype)
+    empty = {name: np.zeros((len(position), *prior.shapes[name])) for name in prior.per_group}
+    return values | {
+        name: np.concatenate([x[name] for x in each] or [empty[name]], axis=1) for name in empty
+    }
 
 
 @contextmanager
@@ -212,4 +260,6 @@ def precision(dtype: str) -> Iterator[None]:
         yield
 
 
-_constrain = bounded_jit(0)(Prior.constrain)
+@bounded_jit()
+def _constrain(prior: Space, position: Points) -> dict[str, Array]:
+    return prior.constrain(position)

@@ -21,9 +21,9 @@ from jenkf.models import ODE
 from jenkf.numerics import statistics
 from jenkf.numerics.gaussian import Normal, Points
 from jenkf.numerics.weights import effective_size
-from jenkf.problem import Problem, Target
+from jenkf.problem import Problem, Target, hierarchy
 from jenkf.problem.evaluation import PerParticle
-from jenkf.problem.prior import Prior
+from jenkf.problem.hierarchy import Space
 from jenkf.problem.problem import check_arguments
 from jenkf.problem.proposal import AbstractProposal
 from jenkf.run import accuracy, probes
@@ -68,11 +68,13 @@ class Laplace(AbstractProposal):
         prior: The parameters that it is over.
         gaussian: The mode, and the inverse of the negative Hessian there.
         estimates: The log evidence, and the share of its draws that are effective.
+        groups: The data's labels.
     """
 
-    prior: Prior = eqx.field(static=True, repr=False)
+    prior: Space = eqx.field(repr=False)
     gaussian: Normal
     estimates: Float[np.ndarray, " 2"]
+    groups: tuple[Any, ...] = eqx.field(default=(), static=True, repr=False)
 
     @property
     def mode(self) -> dict[str, np.ndarray]:
@@ -101,13 +103,14 @@ class Laplace(AbstractProposal):
         """Each scalar parameter's mean, sd and quantiles, from many draws."""
         draws = self.draws(_SUMMARY_DRAWS, key=0).values()
         values = np.concatenate([x.reshape(_SUMMARY_DRAWS, -1) for x in draws], axis=1)
-        return statistics.summary(values, np.ones(_SUMMARY_DRAWS), self.prior.labels)
+        labels = hierarchy.labels(self.prior, self.groups)
+        return statistics.summary(values, np.ones(_SUMMARY_DRAWS), labels)
 
     def __repr__(self) -> str:
         totals = f"log evidence {self.log_evidence:.2f} | efficiency {self.efficiency:.2f}"
         return f"Laplace approximation\n{self.summary().to_string()}\n{totals}"
 
-    def check(self, prior: Prior) -> None:
+    def check(self, prior: Space) -> None:
         if prior.shapes != self.prior.shapes:
             raise ValueError(
                 f"`initial_proposal` is for the parameters {self.prior.shapes}, but the prior has "
@@ -115,12 +118,12 @@ class Laplace(AbstractProposal):
             )
 
     def draw_positions(
-        self, key: PRNGKeyArray, prior: Prior, size: int
+        self, key: PRNGKeyArray, prior: Space, size: int
     ) -> tuple[Points, PerParticle]:
         position = self.gaussian.colour(jax.random.normal(key, (size, prior.dim)))
         return position, prior.log_density(position) - self.log_density(prior, position)
 
-    def log_density(self, prior: Prior, position: Points) -> PerParticle:
+    def log_density(self, prior: Space, position: Points) -> PerParticle:
         return self.gaussian.log_density(position)
 
 
@@ -152,7 +155,8 @@ def laplace(problem: Problem, data: Observations, *, key: Any, num_starts: int =
         )
     words, num_starts = key_words(key), check_integer("num_starts", num_starts, at_least=1)
     with precision("float64"):
-        target = Target(problem, data, capacity=padded_capacity(data, keeps_rows=False))
+        capacity = padded_capacity(len(data), data.num_channels, keeps_rows=False)
+        target = Target(problem, data, capacity=capacity, skip_missing=True)
         (gaussian, log_peak, efficiency, has_rival, _), doubt = _checked(words, target, num_starts)
     if not np.isfinite(log_peak) or not all(np.isfinite(part).all() for part in gaussian):
         raise SamplerError(
@@ -169,7 +173,9 @@ def laplace(problem: Problem, data: Observations, *, key: Any, num_starts: int =
     if doubt:
         warnings.warn(doubt, SamplerWarning, stacklevel=2)
     log_volume = np.log(np.diag(gaussian.factor) * np.sqrt(2 * np.pi)).sum()
-    return Laplace(problem.space, gaussian, np.array([log_peak + log_volume, efficiency]))
+    return Laplace(
+        target.prior, gaussian, np.array([log_peak + log_volume, efficiency]), data.groups
+    )
 
 
 def _log_posterior(target: Target, position: Points) -> PerParticle:

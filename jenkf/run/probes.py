@@ -56,15 +56,13 @@ def spread_over(position: Positions, weights: Float[np.ndarray, " particles"]) -
 
 def judge(targets: Targets, position: Positions) -> Judge:
     """The judge of a model's log densities at `position`, on all rows."""
-    schedule = targets.exact.schedule
-    times = np.asarray(schedule.times)[: int(schedule.length)]
-    step = accuracy.fine_step(cast(ODE, targets.own.model), times)
+    step = accuracy.fine_step(cast(ODE, targets.own.model), *targets.exact.schedule.grids())
 
     def solver(target: Target) -> Callable[[ODE], Solution]:
         return partial(solve, target, position, before=_unsolved(target, position))
 
     exact = None if targets.own is targets.exact else solver(targets.exact)
-    return Judge(solver(targets.own), _compare, step, exact)
+    return Judge(solver(targets.own), compare, step, exact)
 
 
 def extended(targets: Targets, probes: Probes, row: int) -> Probes:
@@ -72,7 +70,7 @@ def extended(targets: Targets, probes: Probes, row: int) -> Probes:
     position, trial = probes
     rough = solve(targets.own, position, trial.model, trial.rough, row)
     fine = solve(targets.exact, position, trial.strict, trial.fine, row)
-    return Probes(position, trial._replace(rough=rough, fine=fine, error=_compare(rough, fine)))
+    return Probes(position, trial._replace(rough=rough, fine=fine, error=compare(rough, fine)))
 
 
 def solve(
@@ -109,7 +107,7 @@ def _follow(target: Target, position: Points, memory: Memory, row: Index) -> tup
     return rows.log_new, rows.memory
 
 
-def _compare(rough: Solution, fine: Solution) -> float:
+def compare(rough: Solution, fine: Solution) -> float:
     best = np.fmax(rough.values, fine.values)
     typical, outer = slice(_TYPICAL), slice(_TYPICAL, None)
     with np.errstate(invalid="ignore"):

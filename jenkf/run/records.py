@@ -4,6 +4,7 @@ Compiled code packs the fields into two arrays, as one for each would take far l
 On the host they become a structured array.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jenkf.methods import Info, State
 from jenkf.problem import Target
-from jenkf.problem.prior import Prior
+from jenkf.problem.hierarchy import Space
 
 Record = tuple[Float[Array, "*steps numbers"], Int[Array, "*steps counts"]]
 
@@ -77,14 +78,30 @@ def record(state: State, info: Info, target: Target) -> Record:
     )
 
 
-def as_table(records: Record, prior: Prior) -> np.ndarray:
+def as_table(records: Record, prior: Space) -> np.ndarray:
     """Unpack one step, or a stack of them."""
     numbers, counts = (np.atleast_2d(np.asarray(packed)) for packed in records)
-    ends = len(_NUMBERS) + len(prior.labels) * np.arange(3)
+    ends = len(_NUMBERS) + _width(prior) * np.arange(3)
     scalars, *vectors = np.split(numbers, ends, axis=1)
     integers, flags = np.split(counts.T, [len(_COUNTS)])
     columns = [*scalars.T, *vectors, *integers, *flags.astype(bool)]
     return _structured(dict(zip(FIELDS, columns, strict=True)))
+
+
+def written(prior: Space, **fields: Any) -> np.ndarray:
+    """One record, made on the host. Fields that are not given say that nothing was done."""
+    unknown = np.full(_width(prior), np.nan)
+    blank: dict[str, Any] = dict.fromkeys(_NUMBERS + _COUNTS, 0) | dict.fromkeys(_FLAGS, True)
+    blank |= {"acceptance": np.nan, "mean": unknown, "sd": unknown} | fields
+    position = np.asarray(fields.get("failed_position", ()))
+    blank["failed_position"] = np.pad(position, (0, prior.dim - len(position)))
+    numbers = np.hstack([blank[name] for name in _NUMBERS + _VECTORS], dtype=float)
+    counts = np.array([blank[name] for name in _COUNTS + _FLAGS], np.int32)
+    return as_table((numbers, counts), prior)  # type: ignore[arg-type]
+
+
+def _width(prior: Space) -> int:
+    return sum(map(math.prod, prior.shapes.values()))
 
 
 def _structured(columns: dict[str, np.ndarray]) -> np.ndarray:

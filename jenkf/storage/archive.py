@@ -17,17 +17,18 @@ import jax
 import numpy as np
 
 from jenkf.arguments import as_key
-from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, State
 from jenkf.methods.bridge import Extras
 from jenkf.methods.enkf_smcs_wr import Refinement
+from jenkf.population.ensemble import Ensemble
 from jenkf.problem import Problem
+from jenkf.problem.hierarchy import Hierarchy
 from jenkf.problem.problem import on_stated_supports
 from jenkf.run import records
 from jenkf.run.driver import with_room
 from jenkf.run.fit import Fit, Run, precision
 from jenkf.run.records import Searches
-from jenkf.storage import fingerprint, migrations, solver_settings
+from jenkf.storage import fingerprint, migrations, observations, solver_settings
 from jenkf.storage.atomic import replacing
 
 FORMAT = "jenkf result"
@@ -49,7 +50,7 @@ PathLike = str | os.PathLike[str]
 
 def save(fit: Fit, path: PathLike) -> None:
     """Write a fit. Whatever happens, `path` holds either the old file or the whole new one."""
-    path, data = checked_destination(path, "path"), fit.data
+    path = checked_destination(path, "path")
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -58,10 +59,9 @@ def save(fit: Fit, path: PathLike) -> None:
         "dtype": fit.dtype,
         "num_particles": fit.num_particles,
         "num_runs": len(fit.runs),
-        "parameters": fit.problem.space.shapes,
+        "parameters": fit.space.shapes,
         "model": type(fit.problem.model).__name__,
-        "names": data.names,
-        "origin": None if data.origin is None else str(data.origin),
+        **observations.header(fit.data),
         "traceback": fit.traceback,
         "search": fit.search,
         "misread": fit.misread,
@@ -69,9 +69,7 @@ def save(fit: Fit, path: PathLike) -> None:
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-        "data/times": data.times,
-        "data/values": data.values,
-        **({} if data.sd is None else {"data/sd": data.sd}),
+        **observations.arrays(fit.data),
         **{f"check/{name}": x for name, x in fingerprint.take(fit).items()},
     }
     for index, run in enumerate(fit.runs):
@@ -171,19 +169,13 @@ def _rebuild(
     header: dict[str, Any], arrays: dict[str, np.ndarray], problem: Problem, path: PathLike
 ) -> Fit:
     shapes = {name: tuple(shape) for name, shape in header["parameters"].items()}
-    if shapes != problem.space.shapes:
+    data = observations.restored(header, arrays)
+    if shapes != Hierarchy(problem.space, len(data.groups), {}).shapes:
         raise ValueError(
             f"{path} was saved for another prior, whose parameters had shapes {shapes}."
         )
     if header["model"] != type(problem.model).__name__:
         raise ValueError(f"{path} was saved for another model, of the kind {header['model']}.")
-    data = Observations(
-        arrays["data/times"],
-        arrays["data/values"],
-        sd=arrays.get("data/sd"),
-        names=header["names"],
-        origin=header["origin"],
-    )
     key, size = np.array(header["key"], np.uint32), header["num_particles"]
     method = _method(**header["method"])
     fit = Fit(
@@ -202,8 +194,11 @@ def _rebuild(
             problem.check(data)
         except ValueError as error:
             raise ValueError(f"{path} was saved for another model or noise. {error}") from None
-        target = fit.target(size)
-        skeleton = jax.eval_shape(lambda: method.init(as_key(key), target, size))
+        if problem.space.per_group:
+            skeleton = Ensemble.blank(problem.space, len(data.groups), size).as_state(0, fit.dtype)
+        else:
+            target = fit.target(size)
+            skeleton = jax.eval_shape(lambda: method.init(as_key(key), target, size))
 
     def fill(index: int, where: tuple[Any, ...], expected: Any) -> np.ndarray:
         array = arrays[_array_name(index, skeleton, where)]

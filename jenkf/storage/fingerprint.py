@@ -11,6 +11,7 @@ from jenkf.models import ODE, AbstractModel
 from jenkf.models.ode import Settings
 from jenkf.models.progress import Trajectories
 from jenkf.numerics.gaussian import Points
+from jenkf.population import scoring
 from jenkf.problem import Target
 from jenkf.run.fit import Fit, with_model
 from jenkf.run.programs import bounded_jit
@@ -38,9 +39,12 @@ def take(
 ) -> Values:
     """What the problem makes of a few positions: by default, living particles."""
     if position is None:
-        alive = np.flatnonzero(fit.weights[0] > 0)
-        chosen = alive[np.linspace(0, len(alive) - 1, _PARTICLES).astype(int)]
-        position = np.asarray(fit.runs[0].state.particles.position)[chosen]
+        position = np.asarray(fit.runs[0].state.particles.position)[fit.some_alive(_PARTICLES)]
+    if fit.space.per_group:
+        found, natural = scoring.whole(fit, position), sorted(fit.natural(position).items())
+        values = np.hstack([x.reshape(len(position), -1) for _, x in natural])
+        arrays = (position, values, found.log_prior, found.log_likelihood, np.zeros(0))
+        return dict(zip(NAMES, arrays, strict=True))
     with fit.running():
         target = dataclasses.replace(fit, devices=None).target(_PARTICLES)
         target = with_model(target, fit.model if model is None else model)
@@ -58,7 +62,7 @@ def verified(fit: Fit, saved: Values, by_first_release: bool) -> tuple[Fit, str 
     position, model = saved["position"], fit.model
     found = take(fit, position)
     if by_first_release:
-        for name in ("log_prior", *["log_likelihood"] * (not fit.problem.noise.is_gaussian)):
+        for name in ("log_prior", *["log_likelihood"] * (not fit.noise.is_gaussian)):
             ruled_out = np.isneginf(found[name]) & np.isfinite(saved[name])
             # A solver that cannot cope is no misreading, and is dealt with below.
             if ruled_out.any() and np.isfinite(found["ode_state"]).all():

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jenkf.run import records
+from jenkf.storage import observations
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -29,4 +30,4 @@ def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             none = np.zeros(arrays[f"{memory}/step"].shape, bool)
             arrays[f"{memory}/peak"] = np.abs(arrays[f"{memory}/y"])
             arrays[f"{memory}/stiff"] = arrays[f"{memory}/out_of_steps"] = none
-    return header | {"search": 1.0, "solver": None, "misread": False}, arrays
+    return header | {"search": 1.0, "solver": None, "misread": False} | observations.PLAIN, arrays

@@ -8,6 +8,9 @@ of all rows is looked at again:
     weighing.py     holds each peak's true mass against the ensemble's share of it;
     importance.py   samples the whole posterior anew if they differ, or if the run had trouble;
     repair.py       does these in turn, and adopts the new sample if the ensemble disagrees with it.
+
+A population has too many parameters for that. `cavity.py` searches each group in this way as it
+comes, and `pilots.py` looks for other modes of the shared parameters.
 """
 
 from jenkf.checks.search.driver import applies, take_in

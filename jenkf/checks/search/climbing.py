@@ -7,15 +7,8 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
 from jenkf.checks.search.linearisation import Matrices, Quadratic, batches, linearise
-from jenkf.checks.search.posterior import (
-    PerPoint,
-    Points,
-    Posterior,
-    Scores,
-    concatenate,
-    put,
-    take,
-)
+from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores
+from jenkf.numerics.trees import concatenate, put, take
 
 # In units of the prior's width.
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.7, 2.0

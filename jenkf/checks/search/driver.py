@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jenkf.checks.search import repair, schedule
+from jenkf.checks.search import pilots, repair, schedule
 from jenkf.data import Observations
 from jenkf.methods.bridge import AbstractBridge
+from jenkf.population import driver as population
 from jenkf.run import driver
 from jenkf.run.failures import Extinction
 from jenkf.run.fit import Fit, Run
@@ -20,6 +21,9 @@ def applies(fit: Fit) -> bool:
 
 def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
     """As `driver.take_in`. The last fit that it gives has been searched, if that was due."""
+    if fit.problem.space.per_group:
+        yield from (pilots if applies(fit) else population).take_in(fit, data)
+        return
     if not applies(fit):
         yield from driver.take_in(fit, data)
         return

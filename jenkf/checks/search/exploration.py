@@ -12,8 +12,9 @@ from jenkf.checks.search.climbing import Limits, Peaks, climb
 from jenkf.checks.search.importance import Sample
 from jenkf.checks.search.misfit import misfits
 from jenkf.checks.search.mixture import Mixture
-from jenkf.checks.search.posterior import Points, Posterior, concatenate, take
+from jenkf.checks.search.posterior import Points, Posterior
 from jenkf.numerics import statistics
+from jenkf.numerics.trees import concatenate, take
 
 RELEVANT = np.log(1e-3)
 """The log of the share of the mass from which a peak counts."""
@@ -116,7 +117,7 @@ class _Budget:
             wanted = (_FIRST_ROUND if self.came_home == self.started else _MANY_STARTS) * share
         limit = self.most_runs if self.thorough else self.begun + self.effort.runs
         more = min(wanted - self.started, (limit - self.posterior.runs) / runs_per_start)
-        if scattered and not fit.problem.noise.is_constant:
+        if scattered and not fit.noise.is_constant:
             # An unknown noise level swallows whatever a wrong mode leaves unexplained.
             return max(more, _ENOUGH_STARTS * share - self.started)
         return more
@@ -170,10 +171,12 @@ def explore(
         to_rearrange = peaks.point[new][:2] if has_news else peaks.point[: int(roused)]
         # The best climbs go on if they were cut short, or have found something.
         given = ends.point[np.argsort(-ends.log_density)[: _CARRIED_ON * (roused or has_news)]]
+        runs_per_start, spent = (posterior.runs - spent) / count, posterior.runs
         if scouting and (budget.thorough or budget.came_home < budget.started):
             given, scouting = np.concatenate([given, starts.scouted(posterior)]), False
+            budget.begun += posterior.runs - spent  # It would leave nothing for the climbs.
 
-        more = budget.more_starts((posterior.runs - spent) / count)
+        more = budget.more_starts(runs_per_start)
         if more < _SMALLEST_ROUND and (budget.is_spent or not len(given)):
             quiet = budget.last_news <= _SETTLED * budget.started
             return Findings(peaks, misfit, settled=bool(quiet and modes.sum() < _MOST_MODES))

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 
 from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.linearisation import Matrices
-from jenkf.checks.search.posterior import PerPoint, Points, concatenate
+from jenkf.checks.search.posterior import PerPoint, Points
 from jenkf.numerics import statistics
 from jenkf.numerics.mixture import degrees_of_freedom
+from jenkf.numerics.trees import concatenate
 
 Members = Int[np.ndarray, " points"]
 

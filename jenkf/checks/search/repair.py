@@ -9,23 +9,23 @@ from jenkf.checks.search import schedule, starts
 from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.exploration import RELEVANT, Findings, explore
 from jenkf.checks.search.importance import Sample, importance_sample, proposal_for
-from jenkf.checks.search.posterior import Posterior, take
+from jenkf.checks.search.posterior import Posterior
 from jenkf.checks.search.ridges import calibrated
 from jenkf.checks.search.weighing import MISSED_SHARE, agree, vouches
 from jenkf.methods import Particles
 from jenkf.numerics import statistics
+from jenkf.numerics.trees import take
 from jenkf.run import compiled
 from jenkf.run.fit import Fit, Run, precision
 from jenkf.run.records import Searches
+from jenkf.run.scoring import Scorer
 
 _MOST_RIVALS = 8
 # The ESS of an importance sample: to back up the weighing, to be trusted alone, to check the
 # ensemble, and to replace it.
 _SUPPORTING_ESS, _SOUND_ESS, _ESS_TO_COMPARE = 50, 300, 800
 _ESS_PER_PARTICLE, _ESS_PER_PARTICLE_OUTSIDE_JAX = 4, 2
-# Where few particles survived: how many prior draws with a likelihood to look for, and the most
-# draws per particle.
-_POSSIBLE = 32
+# Where few particles survived: the most prior draws per particle.
 _MOST_DRAWS, _MOST_DRAWS_OUTSIDE_JAX = 300, 20
 # An earlier row's posterior is in doubt if the repaired particles explain the rows up to it no
 # worse than this below its log evidence.
@@ -49,11 +49,11 @@ def is_overtaken(fit: Fit, index: int) -> tuple[bool, Run]:
     watched = np.isfinite(searches.log_volumes)
     if not watched.any():
         return False, run
-    posterior = _posterior(fit, index)
-    log_density, _ = posterior.particles(searches.rivals[watched])
+    scorer = Scorer(fit)
+    log_density = scorer(searches.rivals[watched]).log_density
     log_share = log_density + searches.log_volumes[watched] - run.state.log_evidence
     records = searches.records.copy()
-    records["evaluations"][-1] += posterior.evaluations
+    records["evaluations"][-1] += scorer.tally.evaluations
     run = run._replace(searches=searches._replace(records=records))
     return bool(log_share.max() > np.log(MISSED_SHARE)), run
 
@@ -67,7 +67,7 @@ def most_draws(fit: Fit) -> int:
 def _posterior(fit: Fit, index: int) -> Posterior:
     """Its random numbers are its own, so that a search leaves the run's stream as it is."""
     words = [*compiled.run_key(fit.key, index).tolist(), int(fit.runs[index].state.row)]
-    return Posterior(fit, np.random.default_rng(words))
+    return Posterior(Scorer(fit), np.random.default_rng(words))
 
 
 def _search(posterior: Posterior, run: Run) -> Run:
@@ -75,14 +75,14 @@ def _search(posterior: Posterior, run: Run) -> Run:
     troubled, ensemble = steps[schedule.troubled(fit, steps)], _as_sample(posterior, run)
     given, effort = posterior.points(run.searches.rivals), schedule.effort(fit, run)
     if ensemble is None or schedule.collapsed(fit, steps).any():
-        given = np.concatenate([given, starts.possible(posterior, _POSSIBLE, most_draws(fit))])
+        given = np.concatenate([given, starts.possible(posterior, most_draws(fit))])
     findings = explore(posterior, ensemble, given, effort)
     if not len(findings.peaks.point):
         return run
 
-    limited_before = posterior.step_limit_failures
+    limited_before = posterior.scorer.tally.step_limit_failures
     in_trouble = len(troubled) > 0 or schedule.is_open(run)
-    verdict = _judged(
+    verdict = judged(
         posterior, findings.peaks, ensemble, in_trouble, schedule.is_unmixed(fit, steps)
     )
     if ensemble is None and verdict.replacement is None:
@@ -94,28 +94,28 @@ def _search(posterior: Posterior, run: Run) -> Run:
     searches = run.searches.adding(
         row=run.state.row,
         effort=fit.search,
-        evaluations=posterior.evaluations,
-        failures=posterior.failures,
+        evaluations=posterior.scorer.tally.evaluations,
+        failures=posterior.scorer.tally.failures,
         repaired=verdict.replacement is not None,
         doubted_from=doubted_from,
         suspicious=findings.misfit or verdict.replacement is not None or not verdict.confirmed,
         settled=findings.settled,
         confirmed=verdict.confirmed,
-        near_step_limit=posterior.step_limit_failures > limited_before,
+        near_step_limit=posterior.scorer.tally.step_limit_failures > limited_before,
     )
     return run._replace(searches=_with_rivals(posterior, searches, run, findings))
 
 
-class _Verdict(NamedTuple):
+class Verdict(NamedTuple):
     """The sample that is to replace the ensemble, if any, and whether the outcome is sound."""
 
     replacement: Sample | None
     confirmed: bool
 
 
-def _judged(
+def judged(
     posterior: Posterior, peaks: Peaks, ensemble: Sample | None, in_trouble: bool, unmixed: bool
-) -> _Verdict:
+) -> Verdict:
     """Hold the ensemble against the peaks' masses, and if need be against a whole new sample.
 
     An `unmixed` ensemble is clumps of near copies, which can agree with a sample by chance.
@@ -127,24 +127,24 @@ def _judged(
     fitting = calibrated(posterior, peaks)
     vouched = ensemble is not None and vouches(posterior, peaks, fitting, ensemble)
     if vouched and not in_trouble:
-        return _Verdict(None, confirmed=True)
+        return Verdict(None, confirmed=True)
 
     proposal = proposal_for(posterior, peaks, ensemble)
     each = _ESS_PER_PARTICLE if fit.problem.model.runs_in_jax else _ESS_PER_PARTICLE_OUTSIDE_JAX
     sample = importance_sample(posterior, proposal.mixture, _ESS_TO_COMPARE)
     if not np.isfinite(sample.log_evidence):
-        return _Verdict(None, confirmed=False)
+        return Verdict(None, confirmed=False)
     if proposal.is_complete and sample.ess > _SOUND_ESS:
         if ensemble is None or unmixed or not agree(ensemble, sample, fitting):
             wanted = max(each * fit.num_particles, _ESS_TO_COMPARE)
             sample = importance_sample(posterior, proposal.mixture, wanted)
         stands = ensemble is not None and not unmixed and agree(ensemble, sample, fitting)
-        return _Verdict(None if stands else sample, confirmed=sample.ess > _SOUND_ESS)
+        return Verdict(None if stands else sample, confirmed=sample.ess > _SOUND_ESS)
     # A poor sample still beats an ensemble that lacks most of the mass.
     if ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
-        return _Verdict(sample, confirmed=False)
+        return Verdict(sample, confirmed=False)
     supports = not unmixed and sample.ess > _SUPPORTING_ESS and agree(ensemble, sample, fitting)
-    return _Verdict(None, confirmed=vouched and proposal.is_complete and supports)
+    return Verdict(None, confirmed=vouched and proposal.is_complete and supports)
 
 
 def _as_sample(posterior: Posterior, run: Run) -> Sample | None:

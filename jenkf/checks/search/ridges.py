@@ -6,8 +6,9 @@ import numpy as np
 
 from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.linearisation import Quadratic, batches, linearise
-from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores, concatenate
+from jenkf.checks.search.posterior import PerPoint, Points, Posterior, Scores
 from jenkf.numerics import statistics
+from jenkf.numerics.trees import concatenate
 
 # An axis is tried this many of its widths out, and shortened while the density falls over this
 # many times as far as a Gaussian's would.

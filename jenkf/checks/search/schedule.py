@@ -31,14 +31,19 @@ def searched_rows(fit: Fit, run: Run) -> int:
     return int(past["row"][past["effort"] >= fit.search].max(initial=0))
 
 
+def fewest_survivors(fit: Fit) -> int:
+    """The ESS from which an ensemble can be grown again."""
+    return max(_FEW_SURVIVORS, 2 * fit.one_group.dim)
+
+
 def collapsed(fit: Fit, records: np.ndarray) -> np.ndarray:
     """The steps that few particles survived."""
-    return records["lowest_ess"] < max(_FEW_SURVIVORS, 2 * fit.problem.space.dim)
+    return records["lowest_ess"] < fewest_survivors(fit)
 
 
 def troubled(fit: Fit, records: np.ndarray) -> np.ndarray:
     """The steps in which the particles did not mix, or nearly died out."""
-    slow = fit.method.takes_all_rows & (records["moves"] > SLOW_PATH * records["resamplings"])
+    slow = fit.tempers_all_rows & (records["moves"] > SLOW_PATH * records["resamplings"])
     return (records["row"] > 0) & (~records["mixed"] | collapsed(fit, records) | slow)
 
 

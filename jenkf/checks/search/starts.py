@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jenkf.checks.search.mixture import Mixture
-from jenkf.checks.search.posterior import Points, Posterior, take
+from jenkf.checks.search.posterior import Points, Posterior
 from jenkf.methods import AdaptiveSMCS
 from jenkf.numerics import statistics
+from jenkf.numerics.trees import take
 from jenkf.run import driver
 from jenkf.run.failures import Extinction
 
@@ -22,6 +23,7 @@ _TOO_NEAR = 5.0
 _IMPLAUSIBLE = 12.0
 _MOST_PAIRS_FOR_DOUBLE_SWAPS, _LONGEST_TERM, _MOST_SWAPS = 70, 4, 4000
 _MOST_SCOUTS, _STARTS_FROM_SCOUTS = 1000, 16
+_POSSIBLE = 32
 
 
 def scattered(posterior: Posterior, count: int, choice: int, known: Mixture | None) -> Points:
@@ -67,8 +69,7 @@ def scouted(posterior: Posterior) -> Points:
         *_, fit = driver.take_in(driver.begin(fit, size, 1), fit.data)
     except Extinction:
         return np.zeros((0, posterior.dim))
-    posterior.evaluations += fit.total("evaluations")
-    posterior.failures += fit.total("failures")
+    posterior.scorer.charge(fit)
     chosen = statistics.resample(fit.weights[0], _STARTS_FROM_SCOUTS, posterior.rng)
     return posterior.points(fit.runs[0].state.particles.position[chosen])
 
@@ -106,12 +107,12 @@ def rearranged(posterior: Posterior, count: int, peak: Float[np.ndarray, " dim"]
     return images[np.argsort(-posterior.log_density(images))[:count]]
 
 
-def possible(posterior: Posterior, wanted: int, most: int) -> Points:
-    """Prior draws with a likelihood above zero, until there are `wanted` or `most` were drawn."""
+def possible(posterior: Posterior, most: int) -> Points:
+    """Prior draws with a likelihood above zero, until there are enough or `most` were drawn."""
     found, size = [np.zeros((0, posterior.dim))], posterior.fit.num_particles
     for _ in range(-(-most // size)):
         drawn = posterior.draw_prior(size)
         found.append(drawn[posterior.log_density(drawn) > -np.inf])
-        if sum(map(len, found)) >= wanted:
+        if sum(map(len, found)) >= _POSSIBLE:
             break
-    return np.concatenate(found)[:wanted]
+    return np.concatenate(found)[:_POSSIBLE]

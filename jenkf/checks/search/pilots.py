@@ -1,0 +1,175 @@
+"""The search for other modes of a population's shared parameters.
+
+The first groups commit the ensemble to what they favour. So *pilots* are fitted that begin with
+other groups, those that fit worst. Most come home after two groups, and are dropped. One that does
+not goes on through all of them, and the mass that it finds elsewhere joins the ensemble.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from jenkf.checks.search import cavity
+from jenkf.checks.search.mixture import Mixture
+from jenkf.checks.search.weighing import MISSED_SHARE
+from jenkf.data import Observations
+from jenkf.numerics import statistics
+from jenkf.numerics.trees import concatenate
+from jenkf.population import driver
+from jenkf.population.ensemble import Ensemble, normalised
+from jenkf.population.groups import Groups
+from jenkf.population.visit import Visit
+from jenkf.run.failures import Extinction
+from jenkf.run.fit import Fit, Run
+
+_PILOTS = 2
+# Pilots are sent whenever the number of rows passes a power of this, or a row was surprising.
+_GROWTH, _SURPRISING = 2.0, 5.0
+_GROUPS_BEFORE_HOME = 2
+# A Gaussian fitted to an ensemble leaves this share of itself outside that ensemble's region.
+_OUTSIDE = 1e-4
+# A new fit is taken in the old one's place unless its log evidence is this much lower.
+_WORSE = 1.5
+
+
+def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
+    """As the population's driver, with a search after each visit and pilots at the end."""
+    start = fit
+    for fit in driver.take_in(start, data, cavity.review):
+        yield fit
+    with np.errstate(all="ignore"):
+        runs = tuple(_searched(fit, index, old) for index, old in enumerate(start.runs))
+    if any(new is not old for new, old in zip(runs, fit.runs, strict=True)):
+        yield dataclasses.replace(fit, runs=runs)
+
+
+@dataclasses.dataclass
+class _Pilots:
+    """Fits of the same rows in other orders, and their cost."""
+
+    fit: Fit
+    index: int
+    evaluations: float = 0.0
+    failures: float = 0.0
+    sound: bool = True
+
+    def fly(self, order: np.ndarray, home: Ensemble | None) -> Ensemble | None:
+        """Take the groups in this order. None if that leads to `home`, or nowhere."""
+        fit, rank = self.fit, np.argsort(order)
+        rng = driver.generator(fit, self.index, int(fit.informative.sum()), int(order[0]), 0)
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        data = fit.data[np.argsort(rank[fit.data.group_index], kind="stable")]
+        pilot = start = driver.begin(dataclasses.replace(fit, key=key), fit.num_particles, 1)
+        found = None
+        try:
+            for pilot in driver.take_in(start, data, cavity.review):
+                found = Ensemble.of_state(pilot.runs[0].state, fit.problem.space.dim)
+                may_stop = home and len(found.owns) >= min(_GROUPS_BEFORE_HOME, len(order))
+                if home and may_stop and _leads_to(found, home):
+                    return None
+        except Extinction:
+            return None
+        finally:
+            records, searches = pilot.runs[0].records, pilot.runs[0].searches.records
+            self.evaluations += records["evaluations"].sum() + searches["evaluations"].sum()
+            self.failures += records["failures"].sum() + searches["failures"].sum()
+        assert found is not None
+        self.sound = bool(records["mixed"][-1] and searches["confirmed"].all())
+        return found._replace(owns=tuple(found.owns[place] for place in rank))
+
+
+def _searched(fit: Fit, index: int, old: Run) -> Run:
+    run, pilots, rows = fit.runs[index], _Pilots(fit, index), int(fit.runs[index].state.row)
+    ensemble = first = Ensemble.of_state(run.state, fit.problem.space.dim)
+    rng, confirmed = driver.generator(fit, index, rows, 0, 0, 1), True
+    if run.searches.records["suspicious"][len(old.searches.records) :].any():
+        found = pilots.fly(np.arange(len(ensemble.owns)), None)
+        confirmed = bool(
+            found and found.log_evidence > ensemble.log_evidence - _WORSE and pilots.sound
+        )
+        ensemble = (
+            found if found and found.log_evidence > ensemble.log_evidence - _WORSE else ensemble
+        )
+    if ensemble.shared.size and _are_due(run, old):
+        order = _worst_first(fit, ensemble)
+        # Where the first group came whole, the fit itself began with it.
+        came_whole = np.sum(fit.informative[fit.data.group_index == 0]) == run.records["row"][1]
+        leaders = order[order > 0] if came_whole else order
+        for leader in leaders[: math.ceil(_PILOTS * fit.search)]:
+            found = pilots.fly(np.append(leader, order[order != leader]), ensemble)
+            if found and (pooled := _pooled(ensemble, found, rng)):
+                ensemble, confirmed = pooled, pilots.sound
+    if not pilots.evaluations:
+        return run
+
+    last, repaired = run.searches.records[-1], ensemble is not first
+    searches = run.searches.adding(
+        row=rows,
+        effort=fit.search,
+        evaluations=pilots.evaluations,
+        failures=pilots.failures,
+        repaired=repaired,
+        doubted_from=min(1, rows) if repaired else rows,
+        suspicious=False,
+        settled=last["settled"],
+        confirmed=last["confirmed"] and confirmed,
+        near_step_limit=False,
+    )
+    if not repaired:
+        return run._replace(searches=searches)
+    visited = int(fit.data.group_index[fit.informative][-1])
+    records, new = run.records.copy(), driver.record_of(Visit(ensemble, Groups(fit), visited, rng))
+    for name in ("ess", "log_evidence", "mean", "sd"):
+        records[name][-1] = new[name][0]
+    return Run(ensemble.as_state(rows, fit.dtype), records, searches)
+
+
+def _are_due(run: Run, old: Run) -> bool:
+    before, now = int(old.state.row), int(run.state.row)
+    if not before or before == now:
+        return now > before
+    grown = int(math.log(now, _GROWTH)) > int(math.log(before, _GROWTH))
+    return grown or run.records["surprise"][len(old.records) :].max() > _SURPRISING
+
+
+def _worst_first(fit: Fit, ensemble: Ensemble) -> np.ndarray:
+    """The groups by how far their log density falls short of what is typical for as many rows."""
+    alive, rows = ensemble.weights > 0, np.bincount(fit.data.group_index, fit.informative)
+    fits = np.array([ensemble.weights[alive] @ own.log_base[alive] for own in ensemble.owns])
+    typical = np.median(fits[rows > 0] / rows[rows > 0])
+    return np.argsort(np.where(rows > 0, (fits - typical * rows) / np.sqrt(rows), np.inf))
+
+
+def _inside(region: Ensemble, shared: np.ndarray) -> np.ndarray:
+    """Which shared positions lie where any of an ensemble's modes does."""
+    inside = np.zeros(len(shared), bool)
+    for mode in statistics.separate_modes(region.shared, region.weights):
+        weights = region.weights[mode] / region.weights[mode].sum()
+        fitted = Mixture.of_sample(region.shared[mode], weights)
+        whitened = np.linalg.solve(fitted.root[0].T, (shared - fitted.centre).T)
+        inside |= np.sum(whitened**2, axis=0) < chdtri(shared.shape[1], _OUTSIDE)
+    return inside
+
+
+def _leads_to(pilot: Ensemble, home: Ensemble) -> bool:
+    """Whether each of the pilot's modes covers some of `home`, and all together most of it."""
+    covered = np.zeros(home.size, bool)
+    for mode in statistics.separate_modes(pilot.shared, pilot.weights):
+        own = pilot._replace(shared=pilot.shared[mode], log_weights=pilot.log_weights[mode])
+        if not (inside := _inside(own, home.shared)).any():
+            return False
+        covered |= inside
+    return bool(home.weights @ covered > 0.5)
+
+
+def _pooled(home: Ensemble, pilot: Ensemble, rng: np.random.Generator) -> Ensemble | None:
+    """`home` with the mass that the pilot has found outside it; None if there is none to speak of."""
+    outside = np.where(_inside(home, pilot.shared), -np.inf, pilot.log_weights + pilot.log_evidence)
+    if normalised(outside)[1] < home.log_evidence + np.log(3 * MISSED_SHARE):
+        return None
+    log_weights, log_evidence = normalised(np.append(home.log_weights + home.log_evidence, outside))
+    both = Ensemble(*concatenate([home[:3], pilot[:3]]), log_weights, log_evidence)  # type: ignore[call-arg]
+    return both.resampled(rng, home.size)

@@ -1,0 +1,25 @@
+"""Beginning a fit, with the driver that its prior calls for."""
+
+import dataclasses
+from typing import Any
+
+from jenkf.data import Observations
+from jenkf.population import driver as population
+from jenkf.run import driver
+from jenkf.run.fit import Fit
+
+
+def begin(fit: Fit, num_particles: int, num_runs: int) -> Fit:
+    """Draw the first particles. `fit.data` are the rows to come; none is taken in yet."""
+    chosen = population.begin if fit.problem.space.per_group else driver.begin
+    return chosen(fit, num_particles, num_runs)
+
+
+def anew(fit: Fit, data: Observations, **changes: Any) -> Fit:
+    """The fit before its first row, with some changes. It is charged with the work thrown away."""
+    fresh = begin(dataclasses.replace(fit, data=data, **changes), fit.num_particles, len(fit.runs))
+    runs = [
+        new.charged(old.records["evaluations"].sum() + old.searches.records["evaluations"].sum())
+        for new, old in zip(fresh.runs, fit.runs, strict=True)
+    ]
+    return dataclasses.replace(fresh, runs=tuple(runs))

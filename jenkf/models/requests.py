@@ -1,0 +1,47 @@
+"""What a simulator outside JAX is asked for: one group's times, under its covariates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jenkf.models.base import Parameters, Values
+from jenkf.models.schedule import Schedule
+
+
+class Request(NamedTuple):
+    """One group's.
+
+    Attributes:
+        group: Its index.
+        times: Those of its rows; and of those without a value too, if a covariate changes.
+        rows: The schedule's row at each time, or -1.
+        covariates: As the simulator sees them.
+    """
+
+    group: int
+    times: Float[np.ndarray, " times ..."]
+    rows: Int[np.ndarray, " times"]
+    covariates: Values
+
+    def parameters(self, ensemble: Parameters, particle: int) -> Values:
+        """The `p` of one particle. Arrays are copies, which a simulator may overwrite."""
+        free = {name: x[particle] for name, x in ensemble.free.items()}
+        own = {name: free[name][self.group] for name in ensemble.per_group}
+        return ensemble.fixed | {k: x.copy() for k, x in self.covariates.items()} | free | own
+
+
+def requests(schedule: Schedule) -> list[Request]:
+    """One for each group that has a row to visit. The schedule holds NumPy arrays."""
+    length, stops = int(schedule.length), schedule.stops
+    if stops is None or schedule.group is None:
+        return [Request(0, np.asarray(schedule.times)[:length], np.arange(length), {})]
+    lasts = np.flatnonzero(stops.next_row[:length] >= length)
+    spans = [np.arange(stops.first_of_row[row], stops.of_row[row] + 1) for row in lasts]
+    varying = {k for k, x in stops.covariates.items() if any(np.ptp(x[own]) for own in spans)}
+    found: list[Any] = []
+    for row, own in zip(lasts, spans, strict=True):
+        own = own if varying else own[stops.row[own] >= 0]
+        covariates = {k: x[own if k in varying else own[0]] for k, x in stops.covariates.items()}
+        found.append((int(schedule.group[row]), stops.times[own], stops.row[own], covariates))
+    return [Request(*fields) for fields in found]

@@ -1,0 +1,112 @@
+"""A *visit*: taking in a run of rows that belong to one group."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jenkf.kernels.residuals import surprise
+from jenkf.methods.bridge import constants
+from jenkf.population import leap
+from jenkf.population.ensemble import Ensemble, effective_size
+from jenkf.population.groups import Groups, Shared
+from jenkf.population.refresh import refreshed
+from jenkf.run.fit import precision
+from jenkf.run.programs import bounded_jit
+
+# What a leap costs, in passes of its own group; and the share of the particles that it must leave
+# effective.
+_LEAP_PASSES, _LEAP_ESS = 25, 0.2
+# Up to so many groups, tempering is cheap, and a leap that has failed is not tried again.
+_FEW_GROUPS = 2
+# A visit is short if it has under this share of a group's mean number of rows. A refresh runs all
+# groups again, so after a short visit it waits until the ESS is this share of the threshold.
+_SHORT = 0.5
+
+
+@dataclasses.dataclass
+class Visit:
+    """It changes as it goes.
+
+    Attributes:
+        ensemble: The particles so far.
+        groups: With the new rows.
+        index: That of the group that they belong to.
+        rng: The visit's own random numbers.
+        report: The fields of its record, but for the cost and the posterior.
+    """
+
+    ensemble: Ensemble
+    groups: Groups
+    index: int
+    rng: np.random.Generator
+    report: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def take_in(self, count: int) -> None:
+        """The group's last `count` rows with a value."""
+        group, index, size = self.groups[self.index], self.index, self.ensemble.size
+        rows, method = group.scorer.num_rows, self.groups.fit.method
+        group.old_rows, group.exponent = rows - count, 0.0
+        short = count < _SHORT * self.groups.fit.informative.sum() / len(self.groups)
+        threshold = method.ess_threshold * size * (_SHORT if short else 1)  # type: ignore[attr-defined]
+
+        failures = group.scorer.tally.failures
+        own, _ = group.score(Shared.of(self.ensemble), self.ensemble.owns[index].position)
+        failed = float(group.scorer.tally.failures - failures)
+        impossible = self.ensemble.weights @ (own.log_increment == -np.inf)
+        self.report["lost"] = impossible * min(
+            failed / max(np.isinf(own.log_increment).sum(), 1), 1
+        )
+        self.ensemble = self.ensemble.having(index, own)
+        while group.exponent < 1:
+            self._stage(threshold)
+            if self.ensemble.ess and (group.exponent < 1 or self.ensemble.ess < threshold):
+                self.refresh()
+        group.old_rows = rows
+        self.ensemble = self.ensemble.having(index, self.ensemble.owns[index].settled())
+        self._lowest()
+
+    def refresh(self) -> None:
+        """Resample and move."""
+        self._lowest()
+        found, report = refreshed(self.ensemble, self.groups, self.rng), self.report
+        self.ensemble = found.ensemble
+        report["resamplings"] = report.get("resamplings", 0) + 1
+        report["moves"] = report.get("moves", 0) + found.moves
+        report["mixed"] = report.get("mixed", True) and found.mixed
+        report.update(acceptance=found.acceptance, components=found.components)
+
+    def misses(self) -> np.ndarray:
+        """By how many standard deviations the ensemble misses each of the group's rows."""
+        group, ensemble = self.groups[self.index], self.ensemble
+        found = group.scorer(np.hstack([ensemble.shared, ensemble.owns[self.index].position]))
+        with precision(group.fit.dtype):
+            misses = _surprise(found.residuals, ensemble.weights.astype(group.fit.dtype))
+        return np.nan_to_num(np.asarray(misses)[: group.scorer.num_rows])
+
+    def _stage(self, threshold: float) -> None:
+        """Raise the group's exponent: to 1 by reweighting or by a leap, or else by one stage."""
+        ensemble, group, count = self.ensemble, self.groups[self.index], len(self.groups)
+        increment, stages = ensemble.owns[self.index].log_increment, self.report.get("resamplings")
+        best = ensemble.reweighted((1 - group.exponent) * increment)
+        loss = np.log(ensemble.ess / best.ess) if best.ess else np.inf
+        pays = leap.PASSES_PER_LOSS * count * loss > _LEAP_PASSES
+        if best.ess and pays and (count > _FEW_GROUPS or not stages):
+            found = leap.leapt(ensemble, self.groups, self.index, self.rng)
+            if found is not None and found.ess > max(best.ess, _LEAP_ESS * ensemble.size):
+                self.ensemble, group.exponent, self.report["transports"] = found, 1.0, 1
+                return
+        exponent = 1.0
+        if 0 < best.ess < threshold and (stages or 0) < constants.MOST_STAGES:
+            survivors = effective_size(np.where(increment > -np.inf, ensemble.log_weights, -np.inf))
+            kept = constants.STAGE_ESS_OF_SURVIVORS * survivors
+            kept = min(constants.STAGE_ESS * ensemble.size, kept)
+            exponent = leap.risen(ensemble.log_weights, increment, group.exponent, kept)
+        self.ensemble = ensemble.reweighted((exponent - group.exponent) * increment)
+        group.exponent = exponent
+
+    def _lowest(self) -> None:
+        self.report["lowest_ess"] = min(self.report.get("lowest_ess", np.inf), self.ensemble.ess)
+
+
+_surprise = bounded_jit()(surprise)

@@ -1,0 +1,160 @@
+"""The rows of a forecast: the times asked for, among one group's own doses and covariates."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jenkf.data import Observations
+from jenkf.data.arrays import as_floats
+from jenkf.models.schedule import has_values, held
+from jenkf.run.fit import Fit
+
+Column = Float[np.ndarray, " rows"]
+
+
+class Scenario(NamedTuple):
+    """What to predict.
+
+    Attributes:
+        rows: All that the model passes through. Their values say only which are measurements.
+        asked: The row for each prediction.
+        groups: For each of the groups of `rows`, its index in the fit. None for a new one.
+        seen: The data that these groups were fitted to.
+    """
+
+    rows: Observations
+    asked: Int[np.ndarray, " times"]
+    groups: Int[np.ndarray, " groups"] | None
+    seen: Observations
+
+    @classmethod
+    def of_data(cls, data: Observations) -> "Scenario":
+        """Every row of a fit's own data."""
+        return cls(data, np.arange(len(data)), np.arange(len(data.groups)), data)
+
+
+def scenario(fit: Fit, times: Any, group: Any, new_group: bool, covariates: Any) -> Scenario:
+    """From the arguments of `Result.predict`."""
+    data, times = fit.data, fit.data.to_times(times)
+    if not len(times):
+        raise ValueError("`times` is empty. Give at least one time.")
+    changes = _checked_changes(fit, covariates)
+    index = _chosen_group(fit, group, new_group)
+    seen = data if index is None else data[data.group_index == index]
+    past = seen if index is not None and (data.covariates or fit.model.needs_stops) else data[:0]
+
+    table = _Table(fit, past)
+    asked = table.place(times)
+    for name, change in changes.items():
+        table.change(name, change, asked)
+    grouped = data.group is not None or bool(fit.problem.space.per_group)
+    label = "new" if index is None or not data.groups else data.groups[index]
+    rows = Observations(
+        table.times,
+        np.where(table.measured, 1.0, np.nan),
+        group=[label] * len(table.times) if grouped else None,
+        covariates=table.columns,
+    )
+    # Covariates hold in the table's order, which for a forecast is that of the time.
+    by_time = times.ndim == 1 and bool(table.columns)
+    order = np.lexsort((table.is_asked, rows.times)) if by_time else np.arange(len(rows))
+    groups = None if index is None else np.array([index])
+    return Scenario(rows[order], np.argsort(order)[asked], groups, seen)
+
+
+class _Table:
+    """A group's rows, to which more are added at the end."""
+
+    def __init__(self, fit: Fit, past: Observations) -> None:
+        self.fit, self.times, self.measured = fit, past.times, has_values(past)
+        # At one time, a row that is only asked for comes after any dose or change.
+        self.is_asked = np.zeros(len(past), bool)
+        written = past.covariates if fit.model.follows_time else held(past, by_time=False)
+        self.columns = {name: np.array(x) for name, x in written.items()}
+
+    def place(self, times: np.ndarray) -> Int[np.ndarray, " times"]:
+        """A row for each time: the measurement that the data have then, or else a new one."""
+        if np.array_equal(times, self.times):
+            return np.arange(len(times))
+        if times.ndim > 1 or not len(self.times):
+            return self._add(times, measured=True)
+        found: dict[float, list[int]] = {}
+        for row in np.flatnonzero(self.measured):
+            found.setdefault(self.times[row], []).append(row)
+        for time, row in zip(*self._new(times[~np.isin(times, list(found))]), strict=True):
+            found[time] = [row]
+        # Asked for again, a time moves on to its next measurement, as from trough to peak.
+        return np.array([found[t].pop(0) if len(found[t]) > 1 else found[t][0] for t in times])
+
+    def change(self, name: str, change: Any, asked: np.ndarray) -> None:
+        """Put other values in a covariate's column."""
+        label, is_dose = f"covariates[{name!r}]", name in self.fit.model.triggers
+        self.columns.setdefault(name, np.full(len(self.times), np.nan))
+        if isinstance(change, Mapping):
+            if self.times.ndim > 1:
+                raise ValueError(f"`{label}` cannot be a dict, as `times` has several columns.")
+            values = as_floats(list(change.values()), label)
+            rows = self._add(self.fit.data.to_times(list(change)), measured=False)
+        elif (values := as_floats(change, label)).ndim:
+            rows = asked
+        elif not is_dose:
+            rows = np.arange(len(self.times))
+        elif not len(rows := np.flatnonzero(np.nan_to_num(self.columns[name]))):
+            rows = self._add(np.array([getattr(self.fit.model, "t0", 0.0)]), measured=False)
+        if values.shape not in ((), rows.shape) or np.isnan(values).all():
+            raise ValueError(
+                f"`{label}` must be a number, a dict from times to numbers, or hold one number or "
+                f"NaN for each of the {len(asked)} `times`."
+            )
+        values = np.broadcast_to(values, rows.shape)
+        rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+        if self.times.ndim == 1:
+            self.columns[name][self.times >= self.times[rows].min()] = np.nan
+        self.columns[name][rows] = values
+
+    def _new(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distinct = np.unique(times)
+        return distinct, self._add(distinct, measured=True)
+
+    def _add(self, times: np.ndarray, measured: bool) -> Int[np.ndarray, " times"]:
+        count = len(self.times)
+        self.times = np.concatenate([self.times.reshape(-1, *times.shape[1:]), times])
+        self.measured = np.append(self.measured, np.full(len(times), measured))
+        self.is_asked = np.append(self.is_asked, np.full(len(times), measured))
+        blank = np.full(len(times), np.nan)
+        self.columns = {name: np.append(x, blank) for name, x in self.columns.items()}
+        return count + np.arange(len(times))
+
+
+def _chosen_group(fit: Fit, group: Any, new_group: bool) -> int | None:
+    groups = fit.data.groups
+    if new_group:
+        if group is not None:
+            raise ValueError("Give `group` or `new_group=True`, not both.")
+        return None
+    if group is not None:
+        try:
+            return fit.data.find_group(group)
+        except ValueError as error:
+            raise ValueError(f"{error} For an unseen one, pass `new_group=True`.") from None
+    per_group = fit.problem.space.per_group
+    if len(groups) == 1 or not (groups or per_group):
+        return 0
+    if per_group or fit.data.covariates:
+        example = f"`group={groups[0]!r}`, or " if groups else ""
+        raise ValueError(f"Say which group to predict: {example}`new_group=True`.")
+    return None
+
+
+def _checked_changes(fit: Fit, covariates: Any) -> Mapping[str, Any]:
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping):
+        raise TypeError(f"`covariates` must be a dict, not {type(covariates).__name__}.")
+    for name in covariates:
+        if len(fit.data) and name not in fit.data.covariates:
+            known = ", ".join(fit.data.covariates) or "none"
+            raise ValueError(f"`covariates` has {name!r}, but those of the data are {known}.")
+    return covariates
