@@ -67,7 +67,7 @@ def _fit(args: argparse.Namespace) -> None:
         search = check_number("search", resuming.saved_settings(saved, given)["search"], at_least=0)
         more = resuming.new_rows(saved, data, is_long=args.channel is not None)
         # Not `sample`, which may order all the rows otherwise than they were taken in.
-        data = supervision.joined(saved, more)
+        data = supervision.joined(saved, more) if len(more) else saved.data
         result = carry_on(dataclasses.replace(saved, search=search), data, None, path)
     else:
         path.unlink(missing_ok=True)
