@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jenkf.models.base import Index, Parameters, Values, Visitor
-from jenkf.models.crossings import Watch
+from jenkf.models.crossings import Flags, Reading, Watch
 from jenkf.models.dynamics import Dynamics, Flag, changed_where, entering
 from jenkf.models.integration import MOST_ROWS_IN_A_STEP, Integrator, common_step, span_between
 from jenkf.models.progress import Progress, Trajectories
@@ -122,37 +122,33 @@ class Course(NamedTuple):
         parameters = parameters._replace(fixed=parameters.fixed | inputs)
         meanwhile, count = system.meanwhile, len(memory.y)
 
-        def watching(dynamics: Dynamics, y: States, armed: Array, begins: Flag) -> Watch | None:
-            if not dynamics.watched:
-                return None
-            t = jnp.full_like(y[0], now)
-            level, rate, noise = dynamics.read(parameters, t, y, jnp.abs(now))
-            # A switch at t0 itself was below zero a moment earlier.
-            armed |= begins & ((level < 0) | ((level <= noise) & (rate > 0)))
-            return Watch.idle(armed, level, y)
+        def read(dynamics: Dynamics, y: States) -> Reading:
+            return dynamics.read(parameters, jnp.full_like(y[0], now), y, jnp.abs(now))
 
-        def settled(progress: Progress) -> Progress:
+        def settled(start: tuple[Trajectories, Flags]) -> tuple[Trajectories, Flags]:
             assert meanwhile is not None
-            dynamics = system.dynamics.through(lambda fn: lambda p, *at: fn(meanwhile(p), *at))
-            watch = watching(dynamics, progress.at.y, armed, ~resumes)
-            # Time stands still, so a switch at t0 waits until it runs.
-            watch = watch and watch._replace(armed=watch.level < 0)
-            found = self._at_rest(dynamics, parameters, now, progress._replace(watch=watch))
-            return found._replace(at=Trajectories.setting_out(found.at.y))
+            (at, armed), dynamics = start, system.dynamics
+            dynamics = dynamics.through(lambda fn: lambda p, t, y: fn(meanwhile(p), t, y))
+            progress = self.integrator.resting(at, tolerances)
+            if dynamics.watched:
+                level, rate, _ = read(dynamics, at.y)
+                progress = progress._replace(watch=Watch.idle(level < 0, level, rate, at.y))
+            found = self._at_rest(dynamics, parameters, now, progress)
+            return Trajectories.setting_out(found.at.y), found.watch.armed if found.watch else armed
 
         kept, armed = memory._replace(peak=memory.peak[:count]), resumes & (memory.peak[count:] > 0)
-        fresh = Trajectories.setting_out(parameters.map(system.y0, axis=-1))
-        progress = self.integrator.resting(choose(resumes, kept, fresh), tolerances)
+        at = choose(resumes, kept, Trajectories.setting_out(parameters.map(system.y0, axis=-1)))
         if meanwhile is not None:
-            blank = Watch.idle(armed, jnp.zeros(armed.shape, now.dtype), fresh.y)
-            progress = progress._replace(watch=blank if len(armed) else None)
-            progress = when(~resumes, settled, progress)
-            armed = armed if progress.watch is None else progress.watch.armed
-            progress = self.integrator.resting(progress.at, tolerances)
-        watch = watching(system.dynamics, progress.at.y, armed, ~resumes)
+            at, armed = when(~resumes, settled, (at, armed))
+        progress = self.integrator.resting(at, tolerances)
+        if system.dynamics.watched:
+            level, rate, noise = read(system.dynamics, at.y)
+            # A switch at t0 itself was below zero a moment earlier.
+            armed |= ~resumes & ((level < 0) | ((level <= noise) & (rate > 0)))
+            progress = progress._replace(watch=Watch.idle(armed, level, rate, at.y))
         stop = jnp.where(resumes, reached + 1, first)
         mark = jnp.where(resumes, timetable.first_after(now), timetable.first_from(now))
-        return _Leg(now, stop, mark, progress._replace(watch=watch), passed, gathered)
+        return _Leg(now, stop, mark, progress, passed, gathered)
 
     def _advance(self, own: Parameters, first: Index, last: Index, leg: _Leg) -> _Leg:
         stops, timetable, tolerances = self.stops, self.timetable, self.tolerances

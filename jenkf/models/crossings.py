@@ -27,6 +27,8 @@ _SHARPNESS = 1e-4
 # A parabola that crosses zero twice bends by more than the sizes of its ends together. A level
 # that jumps bends by just that much, and must get through.
 _MOST_BEND = 1.05
+# Steps are chosen to bend far less, lest one span a whole period of a level by chance.
+_AIMED_BEND = 0.1
 _ROUNDINGS = 8
 ERRORS_TO_ARM = 30
 """A level counts as below zero once it is lower than this many errors of a step could make it."""
@@ -73,6 +75,7 @@ class Watch(NamedTuple):
     Attributes:
         armed: Which levels have been below zero since their event last fired.
         level: Where the particle stands.
+        rate: Of the levels, at the end of its last step.
         low: The time there, once the crossing is found.
         high: A time by which a level has crossed; infinite if none is known.
         above: The levels at that time.
@@ -84,6 +87,7 @@ class Watch(NamedTuple):
 
     armed: Flags
     level: Levels
+    rate: Levels
     low: PerParticle
     high: PerParticle
     above: Levels
@@ -93,12 +97,11 @@ class Watch(NamedTuple):
     found: Mask
 
     @classmethod
-    def idle(cls, armed: Flags, level: Levels, y: States) -> "Watch":
+    def idle(cls, armed: Flags, level: Levels, rate: Levels, y: States) -> "Watch":
         """With no crossing in sight."""
         zero, streak = jnp.zeros_like(y[0]), jnp.zeros(y.shape[1], jnp.int32)
-        return cls(
-            armed, level, zero, zero + jnp.inf, level, jnp.zeros_like(y), zero, streak, streak > 0
-        )
+        never, beyond = zero + jnp.inf, jnp.zeros_like(y)
+        return cls(armed, level, rate, zero, never, level, beyond, zero, streak, streak > 0)
 
     @property
     def due(self) -> Flags:
@@ -118,15 +121,22 @@ class Watch(NamedTuple):
         aim = lax.stop_gradient(jnp.clip(share * gap, margin, gap - margin))
         return jnp.where((self.high < jnp.inf) & (aim < size), aim, size)
 
-    def bend(self, end: Reading, size: PerParticle, length: Scalar) -> PerParticle:
-        """How much the levels bend over a step, where 1 is the most that will do."""
-        bend = jnp.abs(end.level - self.level - size[None, :] * end.rate)
-        allowed = _MOST_BEND * (jnp.abs(self.level) + jnp.abs(end.level)) + end.noise
+    def bends(
+        self, end: Reading, size: PerParticle, length: Scalar
+    ) -> tuple[PerParticle, PerParticle]:
+        """How much the levels bend over a step, beside what will do and beside what is aimed at."""
+        allowed = _MOST_BEND * (jnp.abs(self.level) + jnp.abs(end.level))
         # A level that sets out from zero like a power of time bends alike in any step.
-        short = size <= jnp.finfo(size.dtype).eps ** 0.5 * length
-        share = jnp.where((bend > 0) & (allowed > 0) & (allowed < jnp.inf), bend / allowed, 0.0)
-        share = jnp.where(jnp.isnan(end.level), jnp.inf, jnp.where(short[None, :], 0.0, share))
-        return lax.stop_gradient(jnp.max(share, axis=0))
+        counts = (size > jnp.finfo(size.dtype).eps ** 0.5 * length)[None, :] & (allowed < jnp.inf)
+
+        def bend(rate: Levels) -> PerParticle:
+            excess = jnp.abs(end.level - self.level - size[None, :] * rate) - end.noise
+            share = jnp.where(counts & (excess > 0), excess / (allowed + end.noise), 0.0)
+            return jnp.max(jnp.where(jnp.isnan(end.level), jnp.inf, share), axis=0)
+
+        # The rate at the start may be from before an event, so it refuses no step.
+        late, early = bend(end.rate), bend(self.rate)
+        return lax.stop_gradient((late, jnp.minimum(jnp.maximum(late, early) / _AIMED_BEND, 4.0)))
 
     def after_step(
         self,
@@ -140,7 +150,7 @@ class Watch(NamedTuple):
         """Take in the `sound` steps from `start` to `stop`. Also gives those that may be taken."""
         crossed = sound & jnp.any(self.armed & (end.level >= 0), axis=0)
         taken = sound & ~crossed
-        finest = _ROUNDINGS * jnp.finfo(y.dtype).eps * stop
+        finest = 2 * jnp.finfo(y.dtype).eps * stop
         width = jnp.maximum(_SHARPNESS * rtol * (stop - start), finest)
         width = lax.stop_gradient(jnp.where(self.high < jnp.inf, self.width, width))
         high = lax.stop_gradient(jnp.where(crossed, stop, self.high))
@@ -150,6 +160,7 @@ class Watch(NamedTuple):
         return Watch(
             armed=self.armed | (taken[None, :] & (end.level < -end.noise)),
             level=jnp.where(taken[None, :], end.level, self.level),
+            rate=jnp.where(taken[None, :], end.rate, self.rate),
             low=jnp.where(found, here, self.low),
             high=high,
             above=jnp.where(crossed[None, :], end.level, self.above),

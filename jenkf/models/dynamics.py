@@ -89,9 +89,16 @@ class Dynamics(NamedTuple):
             y = jnp.where(jnp.any(risen, axis=0)[None, :] & (turn >= _MOST_ROUNDS), jnp.nan, y)
             return turn + 1, busy & (turn < _MOST_ROUNDS), y, armed & ~risen, level
 
-        first = (jnp.int32(0), jnp.array(True), progress.at.y, *progress.watch[:2])
+        first = (
+            jnp.int32(0),
+            jnp.array(True),
+            progress.at.y,
+            progress.watch.armed,
+            progress.watch.level,
+        )
         *_, y, armed, level = lax.while_loop(lambda loop: loop[1], go_round, first)
-        return progress._replace(at=progress.at._replace(y=y), watch=Watch.idle(armed, level, y))
+        watch = Watch.idle(armed, level, progress.watch.rate, y)
+        return progress._replace(at=progress.at._replace(y=y), watch=watch)
 
     def crossed(
         self,
@@ -166,8 +173,10 @@ class Dynamics(NamedTuple):
         blank = Reading(*[watch.level] * 3)
         first = (jnp.zeros_like(low), jnp.zeros_like(y), blank)
         delay, slope, reading = lax.fori_loop(jnp.int32(0), jnp.int32(2), follow, first)
-        # Going past by more than rounding arms a level that has just fallen through zero here.
-        past = jnp.where(watch.due & (reading.rate > 0), 4 * reading.noise / reading.rate, 0.0)
+        # Another level may fall through zero just here. To be armed, it must get clear of rounding.
+        level, rate, noise = reading
+        falling = (rate < 0) & (jnp.abs(level) <= noise - (high - low)[None, :] * rate)
+        past = jnp.where(falling & ~watch.due, -4 * noise / rate, 0.0)
         past = jnp.minimum(jnp.max(past, axis=0), _STEP_AFTER_FIRING * progress.at.step)
         t = lax.stop_gradient(jnp.minimum(high + past, span.length))
         beyond = lax.stop_gradient(watch.beyond + (t - high)[None, :] * slope)

@@ -176,12 +176,14 @@ class RungeKutta(NamedTuple):
             doubt = ERRORS_TO_ARM * jnp.abs(scaled) * allowed
             end = Reading.of(span.levels, parameters, stop, y_new, slopes[-1], span.clock, doubt)
             # A bend grows with the square of the step, and `error` with twice the order.
-            error = jnp.maximum(error, watch.bend(end, size, span.length) ** self._order)
+            bend, steer = (x**self._order for x in watch.bends(end, size, span.length))
+            error = jnp.maximum(error, bend)
 
         accurate = error <= 1
         accept = active & accurate & (~span.together | jnp.all(accurate | ~active))
         if span.levels is not None:
             watch, accept = watch.after_step(accept, elapsed, stop, y_new, end, rtol)
+            error = jnp.maximum(error, steer)
         stride = jnp.where(accept, size, 0.0)
         at = progress.at._replace(
             y=jnp.where(stride[None, :] > 0, y_new, y),
