@@ -7,6 +7,7 @@ nav:
   - Data: data.md
   - Models and noise: models.md
   - ODEs: odes.md
+  - Doses and inputs: doses.md
   - Detection limits: detection-limits.md
   - Methods: methods.md
   - Missed modes: modes.md

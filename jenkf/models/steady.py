@@ -21,7 +21,7 @@ from jenkf.models.dynamics import Dynamics, entering
 from jenkf.models.integration import IMPLICIT, Integrator
 from jenkf.models.progress import Progress, Span, Trajectories
 from jenkf.models.stages import Field, Mask, Step
-from jenkf.models.states import state_or_function
+from jenkf.models.states import State, state_or_function
 from jenkf.models.timetable import as_numbers
 from jenkf.models.tolerances import PerParticle, States, Tolerances
 from jenkf.numerics.gaussian import sum_rows
@@ -29,14 +29,16 @@ from jenkf.numerics.weights import Scalar
 
 # The first span is at most 1, so the last is up to 1e29.
 _GROWTH, _MOST_SPANS = 4.0, 48
-_ROUNDINGS = 16
+# In roundings of its terms: a derivative that counts as zero on the way, and one that is rest.
+_SILENT, _BALANCED = 4, 16
 # A component that keeps falling is tried as zero below this share of `rtol` times its peak.
 _VANISHED = 1e-3
 # A span must last this many of the fastest time scale, so that derivatives have settled too.
 _RIPE = 100.0
 _LEAST_DEPTH = 1e-36
 _STEPS_IN_A_FIRING = 16
-_LENGTH = "the length of the span"
+# Entries of `p` that the user's functions never see.
+_OWN = _LENGTH, _ROUNDING = "the length of the span", "the rounding of the field"
 
 
 class SteadyState(eqx.Module):
@@ -114,16 +116,26 @@ def at_rest(
     )
 
     def holding(fn: Field) -> Field:
-        return lambda p, _, y: fn({name: x for name, x in p.items() if name != _LENGTH}, t, y)
+        return lambda p, _, y: fn({name: x for name, x in p.items() if name not in _OWN}, t, y)
 
     held, one = dynamics.through(holding), jnp.ones_like(t)
-    # Time is counted in each particle's own span.
-    span = Span(lambda p, *at: p[_LENGTH] * held.field(p, *at), one, one, jnp.array(False))
+
+    def field(p: Values, elapsed: Scalar, y: State) -> State:
+        """Time is counted in each particle's own span.
+
+        Left in, rounding error would make a conserved total wander, and all that follows it.
+        """
+        slope = held.field(p, elapsed, y)
+        silent = jnp.where(jnp.abs(slope) <= _SILENT * p[_ROUNDING], slope, 0.0)
+        return p[_LENGTH] * (slope - lax.stop_gradient(silent))
+
+    span = Span(field, one, one, jnp.array(False))
 
     def go_on(search: _Search) -> _Search:
         progress, turn = search.progress, search.turn
         peak = lax.stop_gradient(jnp.maximum(search.peak, jnp.abs(progress.at.y)))
-        y, rests, rate = _judged(held.field, tolerances, parameters, search._replace(peak=peak))
+        search = search._replace(peak=peak)
+        y, rests, rate, rounding = _judged(held.field, tolerances, parameters, search)
         rests |= search.rests
         length = jnp.where(turn == 0, jnp.minimum(1 / rate, 1.0), _GROWTH * search.length)
         y = jnp.where((rests & ~search.rests)[None, :], y, progress.at.y)
@@ -131,7 +143,9 @@ def at_rest(
         at = progress.at._replace(y=y, step=progress.at.step / _GROWTH)
         progress = entering(span, progress._replace(at=at))
         progress = progress._replace(elapsed=jnp.where(rests, one, progress.elapsed))
-        scaled = parameters._replace(free=parameters.free | {_LENGTH: length})
+        scaled = parameters._replace(
+            free=parameters.free | {_LENGTH: length, _ROUNDING: rounding.T}
+        )
         most_firings = tolerances.max_steps / _STEPS_IN_A_FIRING
         progress, _ = held.crossed(integrator, tolerances, span, scaled, progress, most_firings)
         return _Search(progress, y, peak, length, rests, turn + 1)
@@ -149,8 +163,11 @@ def at_rest(
 
 def _judged(
     field: Field, tolerances: Tolerances, parameters: Parameters, search: _Search
-) -> tuple[States, Mask, PerParticle]:
-    """The state that each particle seems to be heading for, whether it is rest, and its pace."""
+) -> tuple[States, Mask, PerParticle, States]:
+    """The state that each particle seems to be heading for, and whether that is rest.
+
+    Also gives the fastest rate there, and the rounding error in each derivative.
+    """
     y, rtol = search.progress.at.y, tolerances.rtol
     size = jnp.abs(y)
     # By turns, a component that is small but steady is taken for real and for rounding error.
@@ -161,18 +178,19 @@ def _judged(
     here = Step(IMPLICIT.tableau, field, parameters, zero, limit, zero)
     slope, columns = here.store(limit[None], jnp.int32(0), zero, limit)[0], here.jacobian()
     terms = sum_rows(jnp.abs(columns * limit[:, None, :]))
+    rounding = lax.stop_gradient(jnp.finfo(y.dtype).eps * terms)
     own_rate = sum_rows(jnp.where(jnp.eye(len(y), dtype=bool)[:, :, None], columns, 0.0))
     rate = jnp.max(jnp.abs(own_rate), axis=0)
 
     def moved_at_most(share: Scalar) -> Mask:
         return jnp.all(vanished | (jnp.abs(y - search.before) <= share * size), axis=0)
 
-    balanced = jnp.all(jnp.abs(slope) <= _ROUNDINGS * jnp.finfo(y.dtype).eps * terms, axis=0)
+    balanced = jnp.all(jnp.abs(slope) <= _BALANCED * rounding, axis=0)
     ripe = (search.length * rate >= _RIPE) | (rate == 0)
     # Terms that cancel can hide a larger rounding error. Then only the longest wait will tell.
     rests = (balanced & ripe) | ((search.turn == _MOST_SPANS) & moved_at_most(rtol))
     repelled = jnp.any(vanished & (own_rate > 0), axis=0)
-    return limit, rests & ~repelled & moved_at_most(jnp.sqrt(rtol)), rate
+    return limit, rests & ~repelled & moved_at_most(jnp.sqrt(rtol)), rate, rounding
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

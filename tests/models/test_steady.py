@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
-from jenkf import ODE, Event, Observations, SteadyState
+from jenkf import ODE, Event, Gaussian, Observations, Problem, SteadyState, log_likelihood
 from tests.models.walks import Walker
 
 NAN = np.nan
@@ -29,7 +31,8 @@ CASES = {
         lambda a, b, c: [1e4 * (b - a), 1e4 * (a - b) + 1e-5 * (3 - b), 0], [2, 0, 0], [3, 3, 0],
     ),
     "a fast pool beside a slow state": (
-        lambda a, b, c: [1e3 * (b - 3 * a), 1e3 * (3 * a - b), 1e-6 * (a - c)], [4, 0, 0], [1, 3, 1],
+        lambda a, b, c: [1e6 * (b - 3.1 * a), 3.1e6 * a - 1e6 * b, 1e-9 * (a - c)],
+        [4.1, 0, 0], [1, 3.1, 1],
     ),
     "Robertson": (
         lambda a, b, c: [1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b**2, 3e7 * b**2],
@@ -53,24 +56,29 @@ def any_case(t, y, p):
     return chosen * p["unit"] * p["pace"]
 
 
-ANY_CASE = Walker(ODE(any_case, SteadyState(lambda p: p["guess"] * p["unit"])))
+ANY_CASE = ODE(any_case, SteadyState(lambda p: p["guess"] * p["unit"]))
+WALKER = Walker(ANY_CASE)
+STRICT = {"rtol": 1e-9, "depth": 0.0, "onset": 1e-36, "max_step": 1e-3, "max_steps": 65536}
 
 
 @pytest.mark.parametrize(
-    ("unit", "pace"), [(1.0, 1.0), (1e-12, 1e6), (3e15, 1e-9)], ids=["plain", "fast", "slow"]
+    ("unit", "pace", "tolerances"),
+    [(1.0, 1.0, {}), (1e-12, 1e6, {}), (3e15, 1e-9, {}), (0.7, 0.37, STRICT)],
+    ids=["plain", "fast", "slow", "strict"],
 )
 @pytest.mark.slow
-def test_rest_is_where_the_flow_leads(unit, pace):
+def test_rest_is_where_the_flow_leads(unit, pace, tolerances):
+    WALKER.model = ANY_CASE.using(ANY_CASE.settings.having(**tolerances))
     ones = np.ones(len(CASES))
     free = {"case": range(len(CASES)), "guess": GUESSES, "unit": unit * ones, "pace": pace * ones}
-    found = ANY_CASE([0.0], **free)[:, 0] / unit
+    found = WALKER([0.0], **free)[:, 0] / unit
     wrong = {
         name: state
         for name, state, rest in zip(CASES, found, RESTS, strict=True)
-        if not np.allclose(state, rest, rtol=2e-5, atol=1e-30, equal_nan=True)
+        if not np.allclose(state, rest, 20 * WALKER.model.tolerances.rtol, 1e-30, equal_nan=True)
     }
     assert not wrong
-    assert not ANY_CASE.outcome.hit_step_limit.any()
+    assert not WALKER.outcome.hit_step_limit.any()
 
 
 TREATED = ODE(
@@ -111,15 +119,31 @@ def test_rest_in_float32_and_its_derivative():
 
 
 @pytest.mark.slow
-def test_events_of_the_state_fire_on_the_way_to_rest_and_a_row_can_wait_for_it():
+def test_events_of_the_state_fire_on_the_way_to_rest_and_those_of_time_after_it():
     events = [
         Event(lambda t, y, p: y[0] - 1, lambda t, y, p: [p["keep"] * y[0], y[1] + 1]),
         Event(lambda t, y, p: t, lambda t, y, p: y.at[1].add(10.0)),
     ]
     field = lambda t, y, p: [2 + p["keep"] * y[1] - y[0], 0.0]  # noqa: E731
-    model = ODE(field, SteadyState([0.0, 0.0]), events=events)._resting_at("wait")
-    data = Observations([0, 0], [1, 1], covariates={"wait": [0, 1]})
-    once, endless = (walker := Walker(model))(data, [1], keep=[1.0, 0.0])
-    np.testing.assert_allclose(once, [[3, 11], [13, 11]], rtol=1e-9)
+    walker = Walker(ODE(field, SteadyState([0.0, 0.0]), events=events))
+    once, endless = walker([0.0], keep=[1.0, 0.0])
+    np.testing.assert_allclose(once, [[3, 11]], rtol=1e-9)
     assert np.isnan(endless).all()
     assert not walker.outcome.hit_step_limit.any()
+
+
+def test_a_row_can_wait_for_rest():
+    model = ODE(lambda t, y, p: p["feed"] - p["k"] * y, 0.0)._resting_at("wait")
+    covariates = {"wait": [1, 0, 0, 1], "feed": [2, 6, 6, 6]}
+    found = Walker(model)(Observations([0, 0, 1, 1], np.ones(4), covariates=covariates), k=[2.0])
+    np.testing.assert_allclose(found[0], [1, 1, 3 - 2 * np.exp(-2), 3], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_check_finds_a_species_that_nearly_dies_out_on_the_way():
+    """It falls to 1e-27 while its food builds up, far below what is followed at first."""
+    field = lambda t, y, p: [1 - y[0], p["k"] * y[1] * (2 * y[0] - 1 - y[1])]  # noqa: E731
+    model = ODE(field, SteadyState([0.0, 1.0]), observe=lambda t, y, p: y[1])
+    problem = Problem({"k": dist.LogNormal()}, model, Gaussian(0.1))
+    found = log_likelihood(problem, Observations([0.0], [1.0]), {"k": 200.0})
+    assert found == pytest.approx(stats.norm(0, 0.1).logpdf(0))
