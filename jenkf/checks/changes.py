@@ -27,6 +27,6 @@ def refuse_if_changed(fit: Fit) -> None:
     elif not fit.problem.model.runs_in_jax:
         return  # A simulator's own bookkeeping counts as a change, and cannot be told from one.
     raise ValueError(
-        "The model, noise or prior has changed since this result was fitted: a global, an attribute or "
+        "The model or noise has changed since this result was fitted: a global, an attribute or "
         "an array that it reads has another value. Restore that value, or `sample` anew."
     )

@@ -67,6 +67,7 @@ class Group:
     def __init__(self, fit: Fit, capacity: int) -> None:
         self.fit, self.scorer = fit, Scorer(fit, capacity)
         self.old_rows, self.exponent = self.scorer.num_rows, 1.0
+        self._fit, self._propose = _fit.pinned(), _propose.pinned()
 
     @property
     def prior(self) -> Hierarchy:
@@ -110,7 +111,7 @@ class Group:
         residuals = jax.tree.map(lambda x: x.astype(float, copy=False), residuals)
         with precision("float64"):
             arguments = (shared, position, residuals, exponents.astype(float), weights)
-            return _fit(self.prior, *arguments, count)
+            return self._fit(self.prior, *arguments, count)
 
     def propose(
         self,
@@ -137,7 +138,7 @@ class Group:
         chance = Chance(relabel, keep, noise, rng.random((2, size)))  # type: ignore[arg-type]
         with precision("float64"):
             found = Proposed(
-                *map(np.asarray, _propose(self.prior, guide, here, there, position, chance))
+                *map(np.asarray, self._propose(self.prior, guide, here, there, position, chance))
             )  # type: ignore[arg-type]
         # One that is not finite stays where it was, and is refused.
         broken = ~np.isfinite(found.own).all(axis=1)

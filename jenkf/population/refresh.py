@@ -130,7 +130,7 @@ def most_components(method: AbstractBridge, ensemble: Ensemble) -> int:
 def carried(
     ensemble: Ensemble, movers: list[Mover], there: Shared, relabel: Mask, rng: np.random.Generator
 ) -> tuple[Ensemble, PerPoint]:
-    """The ensemble at other shared positions, and the log of its density's change, volume and all."""
+    """The ensemble at other shared positions, and the log of the change in density and volume."""
     here, owns, log_ratio = Shared.of(ensemble), [], there.log_prior - ensemble.log_prior
     for mover, own in zip(movers, ensemble.owns, strict=True):
         found, term = mover.carried(here, there, own, relabel, rng)

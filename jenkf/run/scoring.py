@@ -78,6 +78,7 @@ class Scorer:
         room, devices = max(1, _MOST_CELLS_IN_A_CALL // self.target.values.size), fit.devices or [0]
         block = -(-min(block, room) // len(devices)) * len(devices)
         self._layout = (int(np.clip(room // block, 1, blocks)), block)
+        self._run = _run.pinned()
         self.batch = block * self._layout[0]
 
     def __call__(self, position: Positions, rows: int | None = None) -> Scored:
@@ -102,7 +103,7 @@ class Scorer:
             padded = own[np.minimum(np.arange(self.batch), len(own) - 1)].astype(self.fit.dtype)
             counts = np.array([len(own), self.num_rows if rows is None else rows], np.int32)
             with self.fit.running():
-                found, tally = _run(
+                found, tally = self._run(
                     self.target, padded.reshape(*self._layout, -1), counts, self._window
                 )
                 tally.runs.block_until_ready()  # Unlike a transfer, this wait lets Ctrl-C through.

@@ -41,7 +41,13 @@ _LACKING = 3.0
 
 
 class _Posterior(Posterior):
-    """One group's, with a cavity or else the prior on the shared parameters."""
+    """One group's, with a cavity or else the prior on the shared parameters.
+
+    While `climbing`, the whole prior is a t fitted to its draws. The true one has a funnel, and
+    climbs would slide down its neck, where there is no mass.
+    """
+
+    climbing = True
 
     def __init__(self, visit: Visit, cavity: Mixture | None) -> None:
         self.group, self.cavity = visit.groups[visit.index], cavity
@@ -67,16 +73,22 @@ class _Posterior(Posterior):
         return np.hstack([shared, self.group.draw_prior(shared, self.rng)[0]])
 
     def _calls(self, position: Points, rows: int | None = None) -> Iterator[Scored]:
-        for first, part in zip(
-            range(0, len(position), self.scorer.batch), super()._calls(position, rows), strict=True
-        ):
-            if self.cavity:
-                own = position[first : first + self.scorer.batch, : self.shared_dim]
-                padded = np.resize(own, (self.scorer.batch, self.shared_dim))
-                log_shared = Shared.at(self.fit, padded).log_prior[: len(own)]
-                log_prior = part.log_prior - log_shared + self.cavity.log_density(own)
-                part = part._replace(log_prior=valid(log_prior))
-            yield part
+        batch, dim = self.scorer.batch, self.dim
+        for index, part in enumerate(super()._calls(position, rows)):
+            own, log_prior = position[index * batch :][:batch], part.log_prior
+            if self.climbing:
+                standard = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
+                smooth = standard.log_density(self.points(own)) - self.log_volume
+                log_prior = np.where(log_prior > -np.inf, smooth, -np.inf)
+            elif self.cavity:
+                shared = own[:, : self.shared_dim]
+                log_shared = Shared.at(
+                    self.fit, np.resize(shared, (batch, self.shared_dim))
+                ).log_prior
+                log_prior = valid(
+                    log_prior - log_shared[: len(own)] + self.cavity.log_density(shared)
+                )
+            yield part._replace(log_prior=log_prior)
 
 
 def review(visit: Visit, before: Ensemble, count: int, searches: Searches) -> Searches:
@@ -106,6 +118,7 @@ def review(visit: Visit, before: Ensemble, count: int, searches: Searches) -> Se
         most = repair.most_draws(whole)
         given = starts.possible(posterior, most)
     findings = explore(posterior, sample, given, _effort(posterior, count / rows, troubled))
+    posterior.climbing = False
     found = len(findings.peaks.point) > 0
     lacks = found and (sample is None or _lacks(posterior, findings.peaks, sample))
     verdict = repair.Verdict(None, confirmed=True)

@@ -166,7 +166,7 @@ def _leads_to(pilot: Ensemble, home: Ensemble) -> bool:
 
 
 def _pooled(home: Ensemble, pilot: Ensemble, rng: np.random.Generator) -> Ensemble | None:
-    """`home` with the mass that the pilot has found outside it; None if there is none to speak of."""
+    """`home` with the mass that the pilot has found outside it; None if that is negligible."""
     outside = np.where(_inside(home, pilot.shared), -np.inf, pilot.log_weights + pilot.log_evidence)
     if normalised(outside)[1] < home.log_evidence + np.log(3 * MISSED_SHARE):
         return None
