@@ -17,6 +17,7 @@ from jenkf.checks.search.schedule import troubled
 from jenkf.errors import SamplerError
 from jenkf.kernels.residuals import surprise
 from jenkf.population import scoring
+from jenkf.problem.comparison import sides_of
 from jenkf.problem.evaluation import Residuals
 from jenkf.run.failures import name_row
 from jenkf.run.fit import Fit, precision
@@ -93,12 +94,14 @@ def _in_hindsight(fit: Fit) -> Float[np.ndarray, " rows"] | None:
             return np.nan_to_num(_surprise(residuals, np.ones(1)))
 
     scores = found.standardised()[0]
-    misses = np.zeros(scores.shape)
+    misses, sides = np.zeros(scores.shape), sides_of(fit.data)[fit.informative]
     for channel, seen in enumerate(~np.isnan(values.reshape(scores.shape).T)):
         column = np.nan_to_num(scores[seen, channel])
-        if not fit.noise.is_constant and len(column) >= _LEAST_ROWS_FOR_SCALE:
-            column = column - np.median(column)
-            scale = np.quantile(np.abs(column), 0.75) / _NORMAL_UPPER_QUARTILE_OF_SIZE
+        # A censored value's residual tells neither the centre nor the scale of the others.
+        measured = sides[seen, channel] == 0
+        if not fit.noise.is_constant and measured.sum() >= _LEAST_ROWS_FOR_SCALE:
+            column = column - measured * np.median(column[measured])
+            scale = np.quantile(np.abs(column[measured]), 0.75) / _NORMAL_UPPER_QUARTILE_OF_SIZE
             # An outlier owns much of the variance. Noise that is merely uneven has no such row.
             stands_out = np.abs(column) > min(_SUSPICIOUS, np.sqrt(_OWN_SHARE * len(column)))
             column = np.where(stands_out, column / min(scale or 1.0, 1.0), column)

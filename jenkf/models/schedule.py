@@ -112,7 +112,7 @@ def course(data: Observations, by_time: bool) -> Int[np.ndarray, " rows"]:
 
 def members(data: Observations) -> list[Int[np.ndarray, " own"]]:
     """Each group's rows, in the table's order. Data without groups count as one."""
-    return np.split(course(data, False), np.cumsum(np.bincount(data.group_index))[:-1])
+    return np.split(course(data, False), np.cumsum(np.bincount(data.group_index)))[:-1]
 
 
 def held(data: Observations, by_time: bool) -> dict[str, Float[np.ndarray, " rows"]]:

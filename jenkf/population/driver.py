@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from jenkf.run import compiled, records
 from jenkf.run.failures import Extinction, explain_extinction, refuse_invalid_draws
 from jenkf.run.fit import MOST_CELLS, Fit, Run
 from jenkf.run.records import Searches
-from jenkf.run.scoring import added
+from jenkf.run.scoring import Scorer, added
 
 Review = Callable[[Visit, Ensemble, int, Searches], Searches]
 """Checks a visit, given the ensemble before it and its number of rows. It may repair it."""
 
-# A guide's wildest draws can be stiff when the posterior is not, and are then worth waiting for.
-_PATIENCE = 16
+# The implicit solver is compiled if this share of the particles is found stiff before a visit, or
+# this share of its runs is out of steps. A few wild proposals are no reason.
+_STIFF_SHARE, _LIMITED_SHARE = 0.25, 1e-3
+_TRIED = 200
 
 
 def check_method(method: AbstractMethod) -> None:
@@ -60,15 +62,19 @@ def begin(fit: Fit, num_particles: int, num_runs: int) -> Fit:
 def take_in(fit: Fit, data: Observations, review: Review | None = None) -> Iterator[Fit]:
     """Carry on through `data`, which begin with `fit.data`, giving the fit after each visit."""
     _check_size(dataclasses.replace(fit, data=data))
-    groups = _groups(fit, data)
+    groups = Groups(fit, data)
     for end in _ends(data, len(fit.data)):
-        after = _visited(fit, data[:end], groups, review)
-        limited = sum(run.records["step_limit_failures"][-1] for run in after.runs)
-        if limited and isinstance(fit.model, ODE) and fit.model.may_turn_stiff:
+        groups.grow(data[:end])
+        may_turn = isinstance(fit.model, ODE) and fit.model.may_turn_stiff
+        stiff = may_turn and _looks_stiff(fit, groups)
+        after = fit if stiff else _visited(fit, groups, review)
+        if stiff or (may_turn and _was_limited(after)):
             first, *others = fit.runs
             runs = (first.charged(after.total("evaluations") - fit.total("evaluations")), *others)
-            fit = dataclasses.replace(fit, runs=runs, settings=fit.model.turned_stiff().settings)
-            after = _visited(fit, data[:end], groups := _groups(fit, data), review)
+            settings = cast(ODE, fit.model).turned_stiff().settings
+            fit = dataclasses.replace(fit, runs=runs, settings=settings)
+            groups = Groups(dataclasses.replace(fit, data=data[:end]), data)
+            after = _visited(fit, groups, review)
         for run in after.runs:
             if not np.isfinite(run.state.log_evidence):
                 raise Extinction(explain_extinction(after, run))
@@ -94,11 +100,23 @@ def generator(fit: Fit, run: int, *words: int) -> np.random.Generator:
     return np.random.default_rng([*compiled.run_key(fit.key, run).tolist(), *words])
 
 
-def _groups(fit: Fit, data: Observations) -> Groups:
-    if isinstance(model := fit.model, ODE) and model.may_turn_stiff:
-        patience = _PATIENCE * model.impatient().tolerances.patience
-        fit = dataclasses.replace(fit, settings=model.settings.having(patience=patience))
-    return Groups(fit, data)
+def _looks_stiff(fit: Fit, groups: Groups) -> bool:
+    """By one impatient pass over the last row's group."""
+    if groups.fit.informative.sum() == fit.runs[0].state.row:
+        return False
+    index = int(groups.fit.data.group_index[groups.fit.informative][-1])
+    ensemble = _with_all_groups(fit, 0, groups)
+    hasty = dataclasses.replace(
+        groups[index].fit, settings=cast(ODE, fit.model).impatient().settings
+    )
+    scorer, some = Scorer(hasty, groups.capacity), slice(None, None, 1 + ensemble.size // _TRIED)
+    scorer(np.hstack([ensemble.shared, ensemble.owns[index].position])[some])
+    return bool(scorer.tally.step_limit_failures > _STIFF_SHARE * scorer.tally.runs)
+
+
+def _was_limited(fit: Fit) -> bool:
+    last = np.concatenate([run.records[-1:] for run in fit.runs])
+    return bool(np.any(last["step_limit_failures"] > _LIMITED_SHARE * last["runs"]))
 
 
 def _ends(data: Observations, taken: int) -> list[int]:
@@ -110,21 +128,25 @@ def _ends(data: Observations, taken: int) -> list[int]:
     return [*ends, len(data)]
 
 
-def _visited(fit: Fit, data: Observations, groups: Groups, review: Review | None) -> Fit:
-    groups.grow(data)
+def _visited(fit: Fit, groups: Groups, review: Review | None) -> Fit:
     with np.errstate(all="ignore"):
         runs = tuple(_run_after(fit, index, groups, review) for index in range(len(fit.runs)))
     traceback = fit.traceback or groups.first_traceback()
-    return dataclasses.replace(fit, data=data, runs=runs, traceback=traceback)
+    return dataclasses.replace(fit, data=groups.fit.data, runs=runs, traceback=traceback)
 
 
-def _run_after(fit: Fit, index: int, groups: Groups, review: Review | None) -> Run:
-    run, whole = fit.runs[index], groups.fit
-    ensemble = Ensemble.of_state(run.state, fit.problem.space.dim)
+def _with_all_groups(fit: Fit, index: int, groups: Groups) -> Ensemble:
+    """A run's ensemble, with the new groups' parameters drawn from their prior."""
+    ensemble = Ensemble.of_state(fit.runs[index].state, fit.problem.space.dim)
     for new in range(len(ensemble.owns), len(groups)):
         position, log_prior = groups[new].draw_prior(ensemble.shared, generator(fit, index, 0, new))
         refuse_invalid_draws(fit.problem.space.own, log_prior[ensemble.log_prior > -np.inf])
         ensemble = ensemble.having(new, Own(position, log_prior, np.zeros(ensemble.size)))
+    return ensemble
+
+
+def _run_after(fit: Fit, index: int, groups: Groups, review: Review | None) -> Run:
+    run, whole, ensemble = fit.runs[index], groups.fit, _with_all_groups(fit, index, groups)
     first, row = int(run.state.row), int(whole.informative.sum())
     if row == first:
         return run._replace(state=ensemble.as_state(row, fit.dtype))

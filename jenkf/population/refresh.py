@@ -32,6 +32,9 @@ _POOR_GUIDE, _FAILED_GUIDE = 0.45, 0.25
 # When the shared parameters move, this share of the particles draws its components anew: the way
 # from one of their modes to another.
 _RELABELLED = 0.25
+_PRIOR_LEEWAY = 6.0
+# Between tempering stages, moves stop as if this share of them had been spent.
+_BETWEEN_STAGES = 0.5
 _PARTICLES_PER_COMPONENT_AND_DIMENSION = 30
 
 
@@ -98,6 +101,7 @@ def refreshed(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> R
         Mover.fitted(*pair) for pair in zip(groups, [start] * len(groups), start.owns, strict=True)
     ]
     most = most_components(method, ensemble)
+    ease = _BETWEEN_STAGES * any(group.exponent < 1 for group in groups)
     reference, step, acceptance = None, 1.0, np.nan
     for sweep in range(method.max_moves):
         due = bool(metropolis.needs_fit(sweep))  # type: ignore[arg-type]
@@ -115,7 +119,7 @@ def refreshed(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> R
             ensemble, acceptance = _shared_move(ensemble, movers, reference, step, rng)
             with precision("float64"):
                 step = float(_tuned_step(step, acceptance))
-        if mixed := _have_mixed(start, ensemble, (sweep + 1) / method.max_moves):
+        if mixed := _have_mixed(start, ensemble, max((sweep + 1) / method.max_moves, ease)):
             break
     components = max(mover.count for mover in movers)
     return Refreshed(ensemble, sweep + 1, acceptance, components, mixed)
@@ -148,8 +152,14 @@ def _shared_move(
     several = any(mover.count > 1 for mover in movers)
     relabel = several & (rng.random(ensemble.size) < _RELABELLED)
     there = Shared.at(movers[0].group.fit, proposal.position)
+    # Far out in the prior a model can take very long. So a large change in the prior is accepted or
+    # refused first, and the rest of the ratio afterwards (Banterle and others, arXiv 1503.00996).
+    change = there.log_prior - ensemble.log_prior
+    early = change - np.clip(change, -_PRIOR_LEEWAY, _PRIOR_LEEWAY)
+    passes = _accepts(early, rng)
+    there = select(passes, there, Shared.of(ensemble))
     found, log_ratio = carried(ensemble, movers, there, relabel, rng)
-    accept = proposal.log_uniform < log_ratio + proposal.log_ratio
+    accept = passes & (proposal.log_uniform < log_ratio + proposal.log_ratio - early)
     moved = Ensemble(*select(accept, found[:3], ensemble[:3]), *ensemble[3:])  # type: ignore[call-arg]
     return moved, float(accept[~relabel].mean())
 

@@ -201,7 +201,6 @@ class Target(eqx.Module):
     ) -> Scores:
         """Add one row to the old or to the new rows' scores."""
         old, new, kept = scores
-        first = jax.tree.map(lambda x: x[0], kept)
         rows = Row(self.schedule.times, self.values, self.sd, self.censored)
         row = jax.tree.map(lambda x: x[index], rows)
         score, deviation, variance = parameters.at_row(self.schedule, index).map(
@@ -213,10 +212,14 @@ class Target(eqx.Module):
             deviation *= lax.rsqrt(variance[:, :1])
         # Old rows land in the first slot, which the first new row then overwrites.
         slot, is_new = jnp.maximum(index - split, 0), index >= split
-        found = Residuals(*map(partial(_store, slot), kept, (deviation, variance, score)))
+        found = (deviation, variance, score)
         if self.schedule.group is not None:  # Then an old row can come after a new one.
-            found = jax.tree.map(lambda a, b: a.at[0].set(jnp.where(is_new, a[0], b)), found, first)
-        return jnp.where(is_new, old, old + score), jnp.where(is_new, new + score, new), found
+            found = tuple(
+                x if was is None else jnp.where(is_new, x, was[0])
+                for x, was in zip(found, kept, strict=True)
+            )
+        kept = Residuals(*map(partial(_store, slot), kept, found))
+        return jnp.where(is_new, old, old + score), jnp.where(is_new, new + score, new), kept
 
     def empty_residuals(self, size: int, window: int) -> Residuals:
         """Room for the residuals of `window` rows."""

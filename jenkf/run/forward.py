@@ -76,7 +76,7 @@ def simulate(
         SamplerError: If the model fails at `p`.
     """
     check_arguments(problem, Observations([], []))
-    given = {"group": group, "covariates": covariates}
+    words, given = key_words(key), {"group": group, "covariates": covariates}
     if isinstance(times, Observations):
         if group is not None or covariates is not None:
             raise ValueError("`times` brings its own groups and covariates. Leave out the others.")
@@ -98,7 +98,7 @@ def simulate(
         own_sd = sd
         if sd is not None and not forecast.wanted.all():
             own_sd = design.replace(sd=sd)[forecast.wanted].sd
-        values = forecast.with_noise(predicted, key_words(key), own_sd, names)[0]
+        values = forecast.with_noise(predicted, words, own_sd, names)[0]
     missing = np.isnan(design.values.reshape(len(design), -1))
     if missing.shape[1] not in (1, values.shape[1]):
         raise ValueError(

@@ -91,3 +91,12 @@ def test_a_limit_far_on_the_wrong_side_is_surprising():
     wrong = jenkf.Observations(TIMES, values, censored=sides, names=data.names)
     with pytest.warns(jenkf.SamplerWarning, match="Surprising observation: row 28"):
         jenkf.sample(BY_CHANNEL, wrong, key=0, num_particles=PARTICLES)
+
+
+def test_a_wrong_limit_cannot_hide_by_widening_the_noise():
+    data = measured(level_channels, 0.5, np.inf)
+    values, sides = data.values.copy(), data.censored.copy()
+    values[28], sides[28] = 6.0, 1
+    wrong = jenkf.Observations(TIMES, values, censored=sides)
+    with pytest.warns(jenkf.SamplerWarning, match="Surprising observation: row 28"):
+        jenkf.sample(UNKNOWN_LEVEL, wrong, key=0, num_particles=PARTICLES)

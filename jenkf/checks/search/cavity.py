@@ -21,7 +21,6 @@ from jenkf.checks.search.posterior import PerPoint, Points, Posterior
 from jenkf.checks.search.ridges import calibrated
 from jenkf.checks.search.weighing import MISSED_SHARE, weigh
 from jenkf.methods import AdaptiveSMCS
-from jenkf.models import ODE
 from jenkf.numerics import statistics
 from jenkf.numerics.trees import take
 from jenkf.population import refresh
@@ -52,8 +51,6 @@ class _Posterior(Posterior):
     def __init__(self, visit: Visit, cavity: Mixture | None) -> None:
         self.group, self.cavity = visit.groups[visit.index], cavity
         fit = dataclasses.replace(self.group.fit, method=AdaptiveSMCS())
-        if isinstance(fit.model, ODE):  # A wild start must not make its neighbours give up.
-            fit = dataclasses.replace(fit, settings=fit.model.settings.having(patience=math.inf))
         self.size, self.shared_dim = visit.ensemble.shared.shape
         super().__init__(Scorer(fit, visit.groups.capacity), visit.rng.spawn(1)[0])
 

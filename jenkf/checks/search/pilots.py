@@ -1,7 +1,7 @@
 """The search for other modes of a population's shared parameters.
 
 The first groups commit the ensemble to what they favour. So *pilots* are fitted that begin with
-other groups, those that fit worst. Most come home after two groups, and are dropped. One that does
+other groups, those that fit worst. Most come home at once, and are dropped. One that does
 not goes on through all of them, and the mass that it finds elsewhere joins the ensemble.
 """
 
@@ -28,7 +28,6 @@ from jenkf.run.fit import Fit, Run
 _PILOTS = 2
 # Pilots are sent whenever the number of rows passes a power of this, or a row was surprising.
 _GROWTH, _SURPRISING = 2.0, 5.0
-_GROUPS_BEFORE_HOME = 2
 # A Gaussian fitted to an ensemble leaves this share of itself outside that ensemble's region.
 _OUTSIDE = 1e-4
 # A new fit is taken in the old one's place unless its log evidence is this much lower.
@@ -67,8 +66,7 @@ class _Pilots:
         try:
             for pilot in driver.take_in(start, data, cavity.review):
                 found = Ensemble.of_state(pilot.runs[0].state, fit.problem.space.dim)
-                may_stop = home and len(found.owns) >= min(_GROUPS_BEFORE_HOME, len(order))
-                if home and may_stop and _leads_to(found, home):
+                if home and _leads_to(found, home):
                     return None
         except Extinction:
             return None
