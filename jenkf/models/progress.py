@@ -85,6 +85,7 @@ class Progress(NamedTuple):
         floor: That of the peaks.
         findings: Of the inspections.
         watch: A `Watch`, if the span has levels.
+        blur: A share of each component that rounding is known to spoil over the span, if any.
     """
 
     at: Trajectories
@@ -94,6 +95,7 @@ class Progress(NamedTuple):
     floor: Floor
     findings: Findings
     watch: Any = None
+    blur: States | None = None
 
     @classmethod
     def resting(cls, at: Trajectories, tolerances: Tolerances, stages: int) -> "Progress":
@@ -128,4 +130,5 @@ class Progress(NamedTuple):
         """
         rounding = size[None, :] * self.findings.rounding
         rounding = jnp.minimum(rounding, self.floor.most_rounding[None, :])
-        return self.floor.least + jnp.where(inspected, self.findings.slack + rounding, 0.0)
+        least = self.floor.least + jnp.where(inspected, self.findings.slack + rounding, 0.0)
+        return least if self.blur is None else least + self.blur * jnp.abs(self.at.y)

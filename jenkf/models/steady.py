@@ -31,8 +31,9 @@ from jenkf.numerics.weights import Scalar
 _GROWTH, _MOST_SPANS = 4.0, 48
 # In roundings of its terms: a derivative that counts as zero on the way, and one that is rest.
 _SILENT, _BALANCED = 4, 16
-# A component that keeps falling is tried as zero below this share of `rtol` times its peak.
-_VANISHED = 1e-3
+# A component that keeps falling is tried as zero below this share of its peak. One that falls like
+# a power of time could not be followed much further.
+_VANISHED = 1e-9
 # A span must last this many of the fastest time scale, so that derivatives have settled too.
 _RIPE = 100.0
 _LEAST_DEPTH = 1e-36
@@ -141,7 +142,10 @@ def at_rest(
         y = jnp.where((rests & ~search.rests)[None, :], y, progress.at.y)
         y = jnp.where((~rests & (turn == _MOST_SPANS))[None, :], jnp.nan, y)
         at = progress.at._replace(y=y, step=progress.at.step / _GROWTH)
-        progress = entering(span, progress._replace(at=at))
+        # Tolerances stricter than the usual ones cannot ask for more than rounding leaves.
+        blur = _BALANCED * length[None, :] * rounding / jnp.abs(y)
+        blur = lax.stop_gradient(jnp.where(blur > 0, jnp.minimum(blur, Tolerances().rtol), 0.0))
+        progress = entering(span, progress._replace(at=at, blur=blur))
         progress = progress._replace(elapsed=jnp.where(rests, one, progress.elapsed))
         scaled = parameters._replace(
             free=parameters.free | {_LENGTH: length, _ROUNDING: rounding.T}
@@ -152,9 +156,8 @@ def at_rest(
 
     at = Trajectories.setting_out(y)
     first = Progress.resting(at, tolerances, IMPLICIT.tableau.num_stages)
-    search = _Search(
-        first._replace(watch=progress.watch), y, at.peak, at.step, at.stiff, jnp.int32(0)
-    )
+    first = first._replace(watch=progress.watch, blur=jnp.zeros_like(y))
+    search = _Search(first, y, at.peak, at.step, at.stiff, jnp.int32(0))
     found = lax.while_loop(
         lambda s: jnp.any(~s.rests & ~jnp.isnan(s.progress.at.y[0])), go_on, search
     ).progress
@@ -172,7 +175,7 @@ def _judged(
     size = jnp.abs(y)
     # By turns, a component that is small but steady is taken for real and for rounding error.
     falls = size <= jnp.where(search.turn % 2 == 0, 0.9, 1.0) * jnp.abs(search.before)
-    vanished = falls & (size <= _VANISHED * rtol * search.peak) & (size > 0)
+    vanished = falls & (size <= _VANISHED * search.peak) & (size > 0)
     limit, zero = jnp.where(vanished, 0.0, y), jnp.zeros_like(y[0])
 
     here = Step(IMPLICIT.tableau, field, parameters, zero, limit, zero)
@@ -189,8 +192,9 @@ def _judged(
     ripe = (search.length * rate >= _RIPE) | (rate == 0)
     # Terms that cancel can hide a larger rounding error. Then only the longest wait will tell.
     rests = (balanced & ripe) | ((search.turn == _MOST_SPANS) & moved_at_most(rtol))
-    repelled = jnp.any(vanished & (own_rate > 0), axis=0)
-    return limit, rests & ~repelled & moved_at_most(jnp.sqrt(rtol)), rate, rounding
+    # Zero must attract, and have had the time to. Until then a tiny state of rest may lie between.
+    doubted = vanished & (own_rate != 0) & (search.length[None, :] * own_rate > -1)
+    return limit, rests & ~jnp.any(doubted, axis=0) & moved_at_most(jnp.sqrt(rtol)), rate, rounding
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

@@ -24,6 +24,9 @@ CASES = {
     "decay like a power": (lambda a, b, c: [-2 * a**2, a**2, 0], [2, 0, 0], [0, 1, 0]),
     "a trace beside a decay": (lambda a, b, c: [1e-20 - a, -b, 0], [1, 1, 0], [1e-20, 0, 0]),
     "a tiny ceiling": (lambda a, b, c: [a * (1e-15 - a), 0, 0], [1, 0, 0], [1e-15, 0, 0]),
+    "the upper of two, both tiny": (
+        lambda a, b, c: [a * (1e-12 - a) * (a - 4e-13), 0, 0], [1, 0, 0], [1e-12, 0, 0],
+    ),
     "a rare invader": (lambda a, b, c: [1 - a, b * (a - b) / 99, 0], [1, 1e-20, 0], [1, 1, 0]),
     "a damped spring": (lambda a, b, c: [b, 0.7 - 3 * a - b / 2, 0], [1, 0, 0], [0.7 / 3, 0, 0]),
     "fifteen decades": (lambda a, b, c: [1e6 * (b - a), 1e-9 * (2 - b), 0], [0, 1, 0], [2, 2, 0]),
@@ -47,6 +50,8 @@ CASES = {
         lambda a, b, c: [1 + a * a * b - 4 * a, 3 * a - a * a * b, 0], [1, 3.001, 0], [NAN] * 3,
     ),
 }  # fmt: skip
+# The leak is 1e-9 of the terms beside it, so 32 of their roundings move its rest this far.
+ROUNDING = {"a slow leak from a fast pool": 32e9 * np.finfo(float).eps}
 FIELDS, GUESSES, RESTS = zip(*CASES.values(), strict=True)
 
 
@@ -72,10 +77,13 @@ def test_rest_is_where_the_flow_leads(unit, pace, tolerances):
     ones = np.ones(len(CASES))
     free = {"case": range(len(CASES)), "guess": GUESSES, "unit": unit * ones, "pace": pace * ones}
     found = WALKER([0.0], **free)[:, 0] / unit
+    rtol = WALKER.model.tolerances.rtol
     wrong = {
         name: state
         for name, state, rest in zip(CASES, found, RESTS, strict=True)
-        if not np.allclose(state, rest, 20 * WALKER.model.tolerances.rtol, 1e-30, equal_nan=True)
+        if not np.allclose(
+            state, rest, max(20 * rtol, ROUNDING.get(name, 0)), 1e-30, equal_nan=True
+        )
     }
     assert not wrong
     assert not WALKER.outcome.hit_step_limit.any()
