@@ -269,10 +269,7 @@ class Course(NamedTuple):
     def _at_rest(
         self, dynamics: Dynamics, parameters: Parameters, now: Scalar, progress: Progress
     ) -> Progress:
-        tolerances = self.tolerances
-        if not self.integrator.is_implicit:
-            tolerances = tolerances.for_implicit_steps()
-        found = at_rest(dynamics, tolerances, parameters, now, progress)
+        found = at_rest(dynamics, self.tolerances, parameters, now, progress)
         return found.disturbed(progress.at.y, self.tolerances)
 
     def _fed(self, mark: Index, fn: Field) -> Field:

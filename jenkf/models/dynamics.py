@@ -29,7 +29,7 @@ _FIRST_STEP, _STEP_AFTER_FIRING = 1e-6, 1e-3
 class _Firing(NamedTuple):
     progress: Progress
     last: Levels  # When each event last fired.
-    count: Int[Array, ""]
+    firings: Int[Array, ""]
     goes_on: Flag
 
 
@@ -119,12 +119,12 @@ class Dynamics(NamedTuple):
         span = span._replace(levels=self.levels)
 
         def fire(firing: _Firing) -> _Firing:
-            progress, last, count, _ = firing
+            progress, last, firings, _ = firing
             found, due = progress.watch.found, progress.watch.due & progress.watch.found
             progress, reading = self._landed(span, parameters, progress)
             t, landed = progress.elapsed, progress.at.y
             endless = jnp.any(due & _too_soon(t, last, reading), axis=0)
-            too_many = found & ~endless & (count >= most_firings)
+            too_many = found & ~endless & (firings >= most_firings)
             progress = self.fired(parameters, t, span.clock, progress, {}, t < span.length)
             at = progress.at._replace(
                 y=jnp.where((endless | too_many)[None, :], jnp.nan, progress.at.y),
@@ -134,7 +134,7 @@ class Dynamics(NamedTuple):
             elapsed = jnp.where(jnp.isnan(at.y[0]), span.length, t)
             progress = progress._replace(at=at, elapsed=elapsed).disturbed(landed, tolerances)
             last = lax.stop_gradient(jnp.where(due, t[None, :], last))
-            return _Firing(progress, last, count + 1, jnp.any(elapsed < span.length))
+            return _Firing(progress, last, firings + 1, jnp.any(elapsed < span.length))
 
         def go_on(firing: _Firing) -> _Firing:
             progress, _ = integrator.cross(span, tolerances, parameters, firing.progress)

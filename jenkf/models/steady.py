@@ -33,7 +33,7 @@ _GROWTH, _MOST_SPANS = 4.0, 48
 _SILENT, _BALANCED = 4, 16
 # A component that keeps falling is tried as zero below this share of its peak. One that falls like
 # a power of time could not be followed much further.
-_VANISHED = 1e-9
+_VANISHED, _FALLING = 1e-9, 0.9
 # A span must last this many of the fastest time scale, so that derivatives have settled too.
 _RIPE = 100.0
 _LEAST_DEPTH = 1e-36
@@ -112,8 +112,9 @@ def at_rest(
     That is not put down to want of steps, since a cycle or growth would use up any number.
     """
     integrator, y = Integrator(IMPLICIT, (), 0), progress.at.y
+    # A guess may be far larger than the answer, so no component is judged beside it.
     tolerances = tolerances._replace(
-        depth=jnp.maximum(tolerances.depth, _LEAST_DEPTH), max_step=jnp.full_like(t, jnp.inf)
+        depth=jnp.maximum(tolerances.depth, _LEAST_DEPTH), beside=0.0, max_step=jnp.inf
     )
 
     def holding(fn: Field) -> Field:
@@ -173,8 +174,7 @@ def _judged(
     """
     y, rtol = search.progress.at.y, tolerances.rtol
     size = jnp.abs(y)
-    # By turns, a component that is small but steady is taken for real and for rounding error.
-    falls = size <= jnp.where(search.turn % 2 == 0, 0.9, 1.0) * jnp.abs(search.before)
+    falls = size <= _FALLING * jnp.abs(search.before)
     vanished = falls & (size <= _VANISHED * search.peak) & (size > 0)
     limit, zero = jnp.where(vanished, 0.0, y), jnp.zeros_like(y[0])
 
@@ -193,7 +193,7 @@ def _judged(
     # Terms that cancel can hide a larger rounding error. Then only the longest wait will tell.
     rests = (balanced & ripe) | ((search.turn == _MOST_SPANS) & moved_at_most(rtol))
     # Zero must attract, and have had the time to. Until then a tiny state of rest may lie between.
-    doubted = vanished & (own_rate != 0) & (search.length[None, :] * own_rate > -1)
+    doubted = vanished & (own_rate != 0) & (search.length[None, :] * own_rate > -_RIPE)
     return limit, rests & ~jnp.any(doubted, axis=0) & moved_at_most(jnp.sqrt(rtol)), rate, rounding
 
 

@@ -8,7 +8,6 @@ which is taken from the solution itself.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -65,11 +64,9 @@ class Tolerances(NamedTuple):
 
     def for_implicit_steps(self) -> "Tolerances":
         """They cost too much to follow every trace and transient, unless that has proved needed."""
-        usual = Tolerances().depth
-        if isinstance(self.depth, jax.Array):
-            beside = jnp.where(self.depth == usual, _BESIDE_IF_IMPLICIT, self.beside)
-            return self._replace(beside=beside)
-        return self._replace(beside=_BESIDE_IF_IMPLICIT) if self.depth == usual else self
+        return (
+            self._replace(beside=_BESIDE_IF_IMPLICIT) if self.depth == Tolerances().depth else self
+        )
 
     def in_precision(self, dtype: Any) -> "Tolerances":
         """As arrays, and no stricter than this type can be."""

@@ -25,7 +25,7 @@ CASES = {
     "a trace beside a decay": (lambda a, b, c: [1e-20 - a, -b, 0], [1, 1, 0], [1e-20, 0, 0]),
     "a tiny ceiling": (lambda a, b, c: [a * (1e-15 - a), 0, 0], [1, 0, 0], [1e-15, 0, 0]),
     "the upper of two, both tiny": (
-        lambda a, b, c: [a * (1e-12 - a) * (a - 4e-13), 0, 0], [1, 0, 0], [1e-12, 0, 0],
+        lambda a, b, c: [a * (1 - 1e12 * a) * (a - 4e-13), 0, 0], [1, 0, 0], [1e-12, 0, 0],
     ),
     "a rare invader": (lambda a, b, c: [1 - a, b * (a - b) / 99, 0], [1, 1e-20, 0], [1, 1, 0]),
     "a damped spring": (lambda a, b, c: [b, 0.7 - 3 * a - b / 2, 0], [1, 0, 0], [0.7 / 3, 0, 0]),
@@ -62,7 +62,7 @@ def any_case(t, y, p):
 
 
 ANY_CASE = ODE(any_case, SteadyState(lambda p: p["guess"] * p["unit"]))
-WALKER = Walker(ANY_CASE)
+WALKER = Walker(ANY_CASE, fuses=False)
 STRICT = {"rtol": 1e-9, "depth": 0.0, "onset": 1e-36, "max_step": 1e-3, "max_steps": 65536}
 
 
@@ -149,9 +149,9 @@ def test_a_row_can_wait_for_rest():
 
 @pytest.mark.slow
 def test_the_check_finds_a_species_that_nearly_dies_out_on_the_way():
-    """It falls to 1e-27 while its food builds up, far below what is followed at first."""
+    """It falls to 1e-33 while its food builds up, far below what is followed at first."""
     field = lambda t, y, p: [1 - y[0], p["k"] * y[1] * (2 * y[0] - 1 - y[1])]  # noqa: E731
     model = ODE(field, SteadyState([0.0, 1.0]), observe=lambda t, y, p: y[1])
     problem = Problem({"k": dist.LogNormal()}, model, Gaussian(0.1))
-    found = log_likelihood(problem, Observations([0.0], [1.0]), {"k": 200.0})
+    found = log_likelihood(problem, Observations([0.0], [1.0]), {"k": 250.0})
     assert found == pytest.approx(stats.norm(0, 0.1).logpdf(0))

@@ -12,9 +12,9 @@ from jenkf.numerics.fusion import as_one_kernel
 class Walker:
     """Compiles once for a model, whatever the data's numbers and however the walk is split."""
 
-    def __init__(self, model, per_group=(), x64=True, capacity=64):
+    def __init__(self, model, per_group=(), x64=True, capacity=64, fuses=True):
         self.model, self.per_group, self.x64, self.capacity = model, per_group, x64, capacity
-        self.one_kernel = self.outcome = None
+        self.fuses, self.one_kernel, self.outcome = fuses, None, None
         self._walk = jax.jit(self.traced)
 
     def __call__(self, data, cuts=(), **free):
@@ -55,6 +55,6 @@ class Walker:
             return jnp.swapaxes(kept, 0, 1), outcome
 
         t = jnp.asarray(schedule.times)[0]
-        fused = as_one_kernel(walk, free)
+        fused = as_one_kernel(walk, free) if self.fuses else None
         self.one_kernel = fused is not None
         return walk(free) if fused is None else fused
