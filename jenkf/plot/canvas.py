@@ -18,7 +18,7 @@ from jenkf.results.result import Result
 
 # Blue and vermilion stay apart in grey print and for colour-blind readers.
 DARK, MEDIUM, LIGHT = "#0b5394", "#7fb0d9", "#d3e4f3"
-ACCENT, GREY, INK = "#d55e00", "#808080", "#222222"
+ACCENT, GREEN, GREY, INK = "#d55e00", "#8ccdb4", "#808080", "#222222"
 TRUTH: dict[str, Any] = {"color": ACCENT, "linewidth": 1.1, "label": "truth"}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -45,13 +45,21 @@ def new_figure(width: float, height: float) -> Figure:
 def panels(count: int, *, most_rows: int, height: float = 1.9) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels that share their x axis, in up to three columns if they fit."""
     columns = min(math.ceil(count / most_rows), max(3, math.isqrt(count)))
+    return in_columns(count, columns, height=height)
+
+
+def in_columns(
+    count: int, columns: int, *, height: float, width: float = 3.5, share_x: bool = True
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels of about this size, filled row by row."""
     rows = math.ceil(count / columns)
-    figure = new_figure(max(6.8, 3.5 * columns), max(3.4, height * rows + 0.8))
+    figure = new_figure(max(6.8, width * columns), max(3.4, height * rows + 0.8))
     axes: list[Axes] = []
     for index in range(count):
-        ax = figure.add_subplot(rows, columns, index + 1, sharex=axes[0] if axes else None)
+        shared = axes[0] if axes and share_x else None
+        ax = figure.add_subplot(rows, columns, index + 1, sharex=shared)
         tidy(ax)
-        ax.tick_params(labelbottom=index + columns >= count)
+        ax.tick_params(labelbottom=index + columns >= count or not share_x)
         axes.append(ax)
     return figure, axes
 
@@ -67,19 +75,19 @@ def wrapped(name: str, width: int = 20) -> str:
     return textwrap.fill(name, width, max_lines=3, placeholder="...")
 
 
-def finish(figure: Figure, note: str | None = None, *, columns: int = 5) -> Figure:
-    """Add one legend for all panels, and a note on what was left out."""
+def finish(figure: Figure, *notes: str | None) -> Figure:
+    """Add one legend for all panels, and notes on what was left out."""
     entries = legend_entries(figure)
     if entries:
         figure.legend(
             entries.values(),
             entries.keys(),
             loc="outside upper center",
-            ncols=columns,
+            ncols=8 if figure.get_figwidth() > 10 else 5 if len(entries) <= 5 else 4,
             frameon=False,
             fontsize=8,
         )
-    if note:
+    if note := "\n".join(filter(None, notes)):
         figure.supxlabel(note, fontsize=8, color=INK, **LITERAL)
     return figure
 
@@ -96,15 +104,15 @@ def positions(data: Observations, times: np.ndarray) -> np.ndarray:
 
 
 def label_x(axes: Sequence[Axes], label: str, *, dates: bool = False, whole: bool = False) -> None:
-    """Set up a shared x axis, and name it under the lowest panel of each column."""
-    axis = axes[0].xaxis
-    if dates:
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        axis.set_major_locator(locator)
-        axis.set_major_formatter(ConciseDateFormatter(locator))
-    elif whole:
-        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=True, min_n_ticks=1))
+    """Set up the x axes, and name those whose ticks are labelled."""
     for ax in axes:
+        if dates:
+            locator = AutoDateLocator(minticks=3, maxticks=7)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        elif whole:
+            ticks = MaxNLocator("auto", steps=[1, 2, 5], integer=True, min_n_ticks=1)
+            ax.xaxis.set_major_locator(ticks)
         if ax.xaxis.get_major_ticks(1)[0].label1.get_visible():
             ax.set_xlabel("date" if dates else label, fontsize=9)
             ax.xaxis.get_offset_text().set_fontsize(8)

@@ -33,8 +33,9 @@ def corner(
 
     Args:
         result: What to draw.
-        truth: Values to mark, for any of the parameters.
-        parameters: Names such as "rate" or "beta[2]". By default the first 12 scalars.
+        truth: Values to mark, for any of the parameters. `PerGroup` ones are (groups, ...).
+        parameters: Names such as "rate", "beta[2]" or "rate[A1]". By default the first 12
+            scalars; for a population, the shared ones, unless there are only 8 in all.
         prior: Whether to draw the prior's shape, scaled to the height of the panel.
     """
     canvas.check_result(result)
@@ -86,12 +87,12 @@ def corner(
 
     caption = "Titles give the median and 90 % intervals."
     if count == 1:
-        return canvas.finish(figure, caption)
+        return canvas.finish(figure, caption, note)
     entries = canvas.legend_entries(figure)
     entries |= {"50 % region": Patch(color=canvas.DARK), "90 % region": Patch(color=canvas.LIGHT)}
     size = 12 if count > 6 else 9
     figure.legend(entries.values(), entries.keys(), loc="upper right", frameon=False, fontsize=size)
-    figure.supxlabel(f"{caption} {note or ''}".strip(), fontsize=size - 1, color=canvas.INK)
+    figure.supxlabel(f"{caption}\n{note or ''}".strip(), fontsize=size - 1, color=canvas.INK)
     return figure
 
 

@@ -1,14 +1,19 @@
 """The prior of each scalar on its own, to draw behind the posterior."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
+from scipy.special import ndtr
 
 from jenkf.plot.selection import scalars
 from jenkf.problem import densities
-from jenkf.problem.prior import Prior
+from jenkf.problem.dependent import Link, PerGroup
+from jenkf.problem.entries import Entry
+from jenkf.problem.hierarchy import Hierarchy, Space
 from jenkf.problem.transforms import onto_support
 from jenkf.results.result import Result
 from jenkf.run.fit import precision
@@ -18,21 +23,32 @@ _DRAWS = 20_000
 
 
 def draws(result: Result, chosen: list[int]) -> Float[np.ndarray, "draws chosen"]:
-    """Draws of the chosen rows of the summary."""
-    space, where = result.problem.space, scalars(result)
-    with precision("float64"):
-        drawn = jax.device_get(_draw(space, max(500, min(_DRAWS, 2**23 // space.dim))))
-    return np.stack([drawn[where[i][0]][:, *where[i][1]] for i in chosen], axis=1)
+    """Draws of the chosen rows of the summary. Those that the prior rules out are left out."""
+    space, where = result._fit.space, scalars(result._fit.space)
+
+    @functools.cache
+    def of_group(group: int) -> dict[str, np.ndarray]:
+        own: Space = result.problem.space
+        if isinstance(space, Hierarchy) and space.count:
+            own = space.of_group(group)
+        with precision("float64"):
+            return jax.device_get(_draw(own, max(500, min(_DRAWS, 2**23 // own.dim))))
+
+    columns = [
+        of_group(index[0])[name][:, 0, *index[1:]]
+        if name in space.per_group
+        else of_group(0)[name][:, *index]
+        for name, index in (where[row] for row in chosen)
+    ]
+    drawn = np.stack(columns, axis=1)
+    return drawn[np.isfinite(drawn).all(axis=1)]
 
 
 def density(result: Result, row: int, grid: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     """One scalar's density, up to a factor: exact, or from draws if it is tied to others."""
-    name, index = scalars(result)[row]
-    distribution = _elementwise(result.problem.space.distributions[name])
-    if distribution.event_shape:
-        heights, edges = np.histogram(drawn, np.unique(np.quantile(drawn, np.linspace(0, 1, 25))))
-        middles = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
-        return np.interp(grid, middles, np.r_[0, heights / np.diff(edges), 0])
+    entry, index = _entry(result, row)
+    if entry is None or (distribution := _elementwise(entry.distribution)).event_shape:
+        return _from_draws(grid, drawn)
     with precision("float64"):
         logs = np.moveaxis(np.asarray(_log_density(distribution, grid)), 0, -1)[index]
     finite = np.isfinite(logs)
@@ -41,9 +57,11 @@ def density(result: Result, row: int, grid: np.ndarray, drawn: np.ndarray) -> np
 
 def bounds(result: Result, row: int) -> tuple[float, float]:
     """The ends of one scalar's support, as far as they are known."""
-    name, index = scalars(result)[row]
-    space = result.problem.space
-    distribution, derived, _ = space.entries[name]
+    entry, index = _entry(result, row)
+    if entry is None:  # The ends may move with other parameters, so go by where there is mass.
+        seen = np.append(draws(result, [row]), result._fit.columns[..., row])
+        return np.nanmin(seen), np.nanmax(seen)
+    distribution, derived, _ = entry
     if derived:
         with precision("float64"):
             ends = tuple(_derived_ends(distribution))
@@ -51,8 +69,28 @@ def bounds(result: Result, row: int) -> tuple[float, float]:
         return 0.0, 1.0
     else:
         ends = densities.stated_ends(distribution)
-    low, high = (float(np.broadcast_to(end, space.shapes[name])[index]) for end in ends)
+    low, high = (float(np.broadcast_to(end, distribution.shape())[index]) for end in ends)
     return low, high
+
+
+def _from_draws(grid: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """By the spacing of quantiles, which suits a long tail as well as a sharp end."""
+    levels = ndtr(np.linspace(-3, 3, 49))
+    at = np.quantile(drawn, levels)
+    widths = at[4:] - at[:-4]
+    heights = (levels[4:] - levels[:-4]) / np.where(widths > 0, widths, np.inf)
+    knots = np.r_[at[0], at[2:-2], at[-1]]
+    return np.interp(grid, knots, np.pad(heights, 1, "edge"), left=0, right=0)
+
+
+def _entry(result: Result, row: int) -> tuple[Entry | None, tuple[int, ...]]:
+    """A scalar's distribution, unless that is made of other entries; and its index in it."""
+    name, index = scalars(result._fit.space)[row]
+    entry = result.problem.space.definition[name]
+    if isinstance(entry, PerGroup):
+        entry, index = entry.entry, index[1:]
+    entry = entry.source if isinstance(entry, Link) else entry
+    return entry if isinstance(entry, Entry) else None, index
 
 
 def _elementwise(distribution: dist.Distribution) -> dist.Distribution:
@@ -61,8 +99,8 @@ def _elementwise(distribution: dist.Distribution) -> dist.Distribution:
     return distribution
 
 
-@bounded_jit(0, 1)
-def _draw(space: Prior, size: int) -> dict[str, Array]:
+@bounded_jit(1)
+def _draw(space: Space, size: int) -> dict[str, Array]:
     return space.draw(jax.random.key(0), size)
 
 

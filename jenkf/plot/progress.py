@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jenkf.plot import canvas, priors
 from jenkf.plot.scales import Scale
-from jenkf.plot.selection import choose_parameters, true_values
+from jenkf.plot.selection import choose_parameters, scalars, true_values
+from jenkf.problem.hierarchy import labels
 from jenkf.results.result import Result
 
 
@@ -29,8 +30,8 @@ def learning(
 
     Args:
         result: What to draw.
-        truth: Values to mark, for any of the parameters.
-        parameters: Names such as "rate" or "beta[2]". By default the first 12 scalars.
+        truth: Values to mark, as for `corner`.
+        parameters: Which to draw, as for `corner`. A group's own are known only after its rows.
     """
     canvas.check_result(result)
     chosen, note = choose_parameters(result, parameters)
@@ -49,23 +50,24 @@ def draw_learning(
     x = canvas.positions(data, data.times) if timed else np.arange(1, len(data) + 1)
     for ax, row in zip(axes, chosen, strict=True):
         name, final = str(summary.index[row]), summary.iloc[row]
-        mean, sd = (history[f"{name}_{part}"].to_numpy(float) for part in ("mean", "sd"))
+        mean, sd = _path(result, history, row)
         known = np.isfinite(mean + sd)
+        bounds, thickness = priors.bounds(result, row), np.clip(120 / max(known.sum(), 1), 0.8, 7)
         at, mean, sd = x[known], mean[known], sd[known]
         ends = [final["q05"], final["q95"], marks[row]]
         for multiple, colour in ((2, canvas.LIGHT), (1, canvas.MEDIUM)):
-            band = np.clip(
-                [mean - multiple * sd, mean + multiple * sd], *priors.bounds(result, row)
-            )
+            band = np.clip([mean - multiple * sd, mean + multiple * sd], *bounds)
             ends.extend(band.ravel())
             style: dict[str, Any] = {"color": colour, "label": f"± {multiple} sd"}
             # Inside a batch nothing is known, so a band would make up a path.
             if known.all() and len(at) > 1:
                 ax.fill_between(at, *band, linewidth=0, **style)
             elif len(at):
-                ax.vlines(at, *band, linewidth=7, **style)
+                ax.vlines(at, *band, linewidth=thickness, **style)
         line = "-" if known.all() and len(at) > 1 else "_"
-        ax.plot(at, mean, line, color=canvas.DARK, linewidth=1.3, label="mean")
+        ax.plot(
+            at, mean, line, color=canvas.DARK, linewidth=1.3, ms=max(thickness, 2), label="mean"
+        )
         ax.errorbar(
             x[-1:] if len(x) else [0],
             [final["q50"]],
@@ -86,6 +88,16 @@ def draw_learning(
     axes[0].figure.align_ylabels(axes)
 
 
+def _path(result: Result, history: pd.DataFrame, row: int) -> np.ndarray:
+    """One scalar's mean and sd after each row; NaN where they were not recorded."""
+    fit, (name, index) = result._fit, scalars(result._fit.space)[row]
+    known = fit.informative | (not fit.space.per_group)
+    if name in fit.space.per_group:
+        known, index = known & (fit.data.group_index == index[0]), (0, *index[1:])
+    label = labels(fit.one_group)[scalars(fit.one_group).index((name, index))]
+    return np.where(known, history[[f"{label}_mean", f"{label}_sd"]].to_numpy(float).T, np.nan)
+
+
 def diagnostics(result: Result) -> Figure:
     """How the sampler fared at each row: ESS, refreshes, cost and, if there is one, evidence."""
     canvas.check_result(result)
@@ -96,7 +108,8 @@ def diagnostics(result: Result) -> Figure:
     line: dict[str, Any] = {"color": canvas.DARK, "linewidth": 1.2, "marker": "."}
     line["markersize"] = 4 if history["ess"].count() <= 200 else 0
 
-    axes[0].plot(rows, history["ess"], label="ESS after the row", **line)
+    stepped = history["ess"].notna().to_numpy()
+    axes[0].plot(rows[stepped], history["ess"][stepped], label="ESS after the row", **line)
     dipped = (history["lowest_ess"] < 0.999 * history["ess"]).to_numpy()
     if dipped.any():
         lowest = history["lowest_ess"][dipped]

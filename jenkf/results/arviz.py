@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import UInt32
 
 from jenkf.data import Observations
+from jenkf.models.schedule import held
 from jenkf.numerics import statistics
-from jenkf.results import prediction
-from jenkf.results.scenario import Scenario
+from jenkf.results import prediction, replication
 from jenkf.run.fit import Fit
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ def to_datatree(
     """Equally weighted draws with one chain for each run; see `Result.to_arviz`.
 
     The groups are `posterior`, `observed_data` and `posterior_predictive`, the last two only if
-    there are rows. Draw i of the predictions is made from draw i of the posterior.
+    there are rows. Draw i of the predictions is made from draw i of the posterior. A row that holds
+    only a dose has NaN for its prediction.
     ArviZ 1 reads the tree as it is; ArviZ 0.23 needs `az.from_datatree(tree)` first.
     """
     try:
@@ -46,45 +47,83 @@ def to_datatree(
         "inference_library_version": version("jenkf"),
         "method": type(fit.method).__name__,
     }
-    groups = {"posterior": Dataset(*_parameters(draws, coords), attrs=attrs)}
+    groups = {"posterior": Dataset(*_parameters(fit, draws, coords), attrs=attrs)}
 
     data = fit.data
     if len(data):
         rows = _row_coords(data)
         observed = data.values.reshape(len(data), -1).copy()
-        groups["observed_data"] = Dataset(_channels(data, observed, (), rows), rows)
+        channels = _channels(data, observed, (), rows)
+        covariates = _covariates(fit, [*_SAMPLE_DIMS, "channel", *rows, *channels])
+        limits = _limits(data, channels, [*rows, *channels, *covariates])
+        groups["observed_data"] = Dataset(channels, rows | covariates | limits)
         if predictions:
             flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
-            predicted = prediction.predict(fit, flat, Scenario.of_data(data), key_words, noise=True)
-            predicted = predicted.reshape(*size, *observed.shape)
+            samples, sd = replication.of_samples(fit)
+            predicted = np.full((*size, *observed.shape), np.nan, fit.dtype)
+            if len(samples.asked):
+                found = prediction.predict(fit, flat, samples, key_words, noise=True, sd=sd)
+                predicted[:, :, samples.asked] = found.reshape(*size, *found.shape[1:])
             variables = _channels(data, predicted, _SAMPLE_DIMS, rows)
-            groups["posterior_predictive"] = Dataset(variables, coords | rows)
+            groups["posterior_predictive"] = Dataset(variables, coords | rows | covariates)
     return DataTree.from_dict(groups)
 
 
 def _parameters(
-    draws: dict[str, np.ndarray], coords: dict[str, Any]
+    fit: Fit, draws: dict[str, np.ndarray], coords: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The posterior's variables and coordinates."""
-    names = _legal(draws, _SAMPLE_DIMS)
-    taken, variables, coords = [*names, *coords], {}, dict(coords)
+    per_group = fit.space.per_group
+    coords = coords | ({"group": _group_labels(fit.data)} if per_group else {})
+    names = _legal(draws, coords)
+    taken, variables = [*names, *coords], {}
     for name, (original, x) in zip(names, draws.items(), strict=True):
-        dims = _legal([f"{name}_dim_{axis}" for axis in range(x.ndim - 2)], taken)
+        leading = (*_SAMPLE_DIMS, "group") if original in per_group else _SAMPLE_DIMS
+        shape = x.shape[len(leading) :]
+        dims = _legal([f"{name}_dim_{axis}" for axis in range(len(shape))], taken)
         taken += dims
-        coords |= {dim: np.arange(length) for dim, length in zip(dims, x.shape[2:], strict=True)}
-        variables[name] = ((*_SAMPLE_DIMS, *dims), x, _label(name, original))
+        coords |= {dim: np.arange(length) for dim, length in zip(dims, shape, strict=True)}
+        variables[name] = ((*leading, *dims), x, _label(name, original))
     return variables, coords
 
 
 def _row_coords(data: Observations) -> dict[str, Any]:
     """Times may repeat, so they label the rows but do not index them."""
     coords: dict[str, Any] = {"row": np.arange(len(data))}
+    if data.groups:
+        coords["group"] = ("row", _group_labels(data)[data.group_index])
     if data.times.ndim > 1:
         return coords | {f"time_{i}": ("row", x) for i, x in enumerate(data.times.T)}
     coords["time"] = ("row", data.times)
     if data.origin is not None:
         coords["date"] = ("row", as_dates(data.origin, data.times))
     return coords
+
+
+def _group_labels(data: Observations) -> np.ndarray:
+    """A netCDF variable has one type, so ints among text become text."""
+    if all(isinstance(label, int) and abs(label) < 2**63 for label in data.groups):
+        return np.array(data.groups, np.int64)
+    return np.array([str(label).replace("\0", "\\0") for label in data.groups])
+
+
+def _covariates(fit: Fit, taken: list[str]) -> dict[str, Any]:
+    """The values that hold at each row; but doses only where they are given."""
+    written, columns = fit.data.covariates, held(fit.data, fit.model.follows_time)
+    columns |= {
+        name: np.nan_to_num(written[name]) for name in fit.model.triggers if name in written
+    }
+    pairs = zip(_legal(columns, taken), columns.items(), strict=True)
+    return {name: ("row", x, _label(name, original)) for name, (original, x) in pairs}
+
+
+def _limits(data: Observations, channels: dict[str, Any], taken: list[str]) -> dict[str, Any]:
+    """For each of the `channels`, which values are censored and on which side."""
+    if data.censored is None:
+        return {}
+    sides = _channels(data, data.censored.reshape(len(data), -1).copy(), (), {}).values()
+    names = _legal([f"{name}_censored" for name in channels], taken)
+    return {name: side[:2] for name, side in zip(names, sides, strict=True)}
 
 
 def as_dates(origin: np.datetime64, days: np.ndarray) -> np.ndarray:

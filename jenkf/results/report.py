@@ -1,9 +1,10 @@
 """A result on one screen, as text and as HTML."""
 
 import html
+import math
 import textwrap
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from jenkf.run.fit import Fit
 
 _MOST_PARAMETERS = 20
 _MOST_MODES, _MOST_PER_MODE = 6, 4
+# With more groups than this, their own parameters are summed up.
+_MOST_GROUPS_LISTED = 8
+_MOST_GROUPS_NAMED, _MOST_GROUPS_WITH_MODES = 8, 3
 
 
 class Reported(Protocol):
@@ -36,30 +40,33 @@ class Reported(Protocol):
 
 def as_text(result: Reported, fit: Fit) -> str:
     """For a terminal."""
-    table, more = _table(result)
+    tables = [x if isinstance(x, str) else x.to_string() for x in _tables(result, fit)]
     doubts = [
         textwrap.fill(_first_line(doubt), 100, initial_indent="! ", subsequent_indent="  ")
         for doubt in result.doubts
     ]
     notes = [textwrap.fill(note, 100, subsequent_indent="    ") for note in _notes(result, fit)]
-    return "\n".join([_title(fit), table.to_string(), *more, *notes, *doubts])
+    return "\n".join([_title(fit), *tables, *notes, *doubts])
 
 
 def as_html(result: Reported, fit: Fit) -> str:
     """For a notebook."""
-    table, more = _table(result)
     doubts = [
         f"<p><b>Warning.</b> {html.escape(_first_line(doubt))}</p>" for doubt in result.doubts
     ]
-    lines = [f"<p>{html.escape(line)}</p>" for line in (*more, *_notes(result, fit))]
-    body = "".join([f"<p><b>{_title(fit)}</b></p>", table.to_html(), *lines, *doubts])
+    parts = [
+        f"<p>{html.escape(x)}</p>" if isinstance(x, str) else x.to_html()
+        for x in (*_tables(result, fit), *_notes(result, fit))
+    ]
+    body = "".join([f"<p><b>{_title(fit)}</b></p>", *parts, *doubts])
     # The classes keep MathJax away from names that hold a dollar sign.
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def _title(fit: Fit) -> str:
     runs = f"{len(fit.runs)} runs of " if len(fit.runs) > 1 else ""
-    rows = f"{len(fit.data):,} row{'s' * (len(fit.data) != 1)}"
+    rows = _counted(len(fit.data), "row")
+    rows += f" in {_counted(len(fit.data.groups), 'group')}" if fit.data.groups else ""
     return f"{type(fit.method).__name__}: {rows}, {runs}{fit.num_particles:,} particles"
 
 
@@ -69,27 +76,75 @@ def _notes(result: Reported, fit: Fit) -> Iterator[str]:
     yield _totals(result, fit)
     if settings := solver.describe(fit):
         yield settings
+    yield from _repairs(fit)
+    if search.applies(fit) and fit.informative.any():
+        yield from _unsearched(fit)
+
+
+def _repairs(fit: Fit) -> Iterator[str]:
     repaired, in_doubt = (np.flatnonzero(marks) for marks in history.repairs(fit))
+    done = "The search repaired the particles and the evidence"
+    if fit.space.per_group:
+        # A repair within a group is made as its rows come, and puts no earlier row in doubt.
+        searches = np.concatenate([run.searches.records for run in fit.runs])
+        rows = searches["row"][searches["repaired"]]
+        within = searches["doubted_from"][searches["repaired"]] == rows
+        if within.any():
+            yield f"{done} while taking in {_named(fit, _groups_at(fit, rows[within]))}."
+        repaired = np.flatnonzero(fit.informative)[np.unique(rows[~within]) - 1]
     if len(repaired):
-        earlier = f" `history` marks {len(in_doubt)} earlier row(s) as in doubt." * bool(
-            len(in_doubt)
+        earlier = f" `history` marks {len(in_doubt)} earlier row(s) as in doubt."
+        yield f"{done} at row {repaired[-1]}.{earlier * bool(len(in_doubt))}"
+
+
+def _unsearched(fit: Fit) -> Iterator[str]:
+    searched = [run.searches.records["row"] for run in fit.runs]
+    if not fit.space.per_group:
+        if not all(map(len, searched)):
+            yield "Not yet searched for missed modes. The next update does that."
+        return
+    groups = np.unique(fit.data.group_index[fit.informative])
+    if missed := {g for rows in searched for g in np.setdiff1d(groups, _groups_at(fit, rows))}:
+        yield (
+            f"Not yet searched for missed modes: {_named(fit, missed)}. An update searches only "
+            "the groups that it adds rows to."
         )
-        yield f"The search repaired the particles and the evidence at row {repaired[-1]}.{earlier}"
-    searched = all(len(run.searches.records) for run in fit.runs)
-    if search.applies(fit) and fit.informative.any() and not searched:
-        yield "Not yet searched for missed modes. The next update does that."
+    # A group's first search is its own, so any other search may have been of the shared ones.
+    alone = any(len(rows) == len(_groups_at(fit, rows)) for rows in searched)
+    if alone and len(groups) > 1 and fit.problem.space.dim:
+        yield (
+            "Not yet searched for missed modes of the shared parameters. Updates do that before "
+            "the number of rows has doubled."
+        )
+
+
+def _groups_at(fit: Fit, taken: np.ndarray) -> np.ndarray:
+    """The groups whose turn it was when these numbers of values had been taken in."""
+    return np.unique(fit.data.group_index[fit.informative][taken - 1])
 
 
 def _modes(fit: Fit) -> Iterator[str]:
-    table = modes.table(fit).to_numpy()
-    if len(table) == 1:
-        return
-    yield f"{len(table)} separate modes, so a mean may lie between them. See modes()."
-    shares, means, sds = table[:, 0], table[:, 1::2], table[:, 2::2]
+    (shared, *own), names = modes.find(fit), fit.labels
+    if len(shared.shares) > 1:
+        where = " in the shared parameters" * bool(fit.space.per_group)
+        count = len(shared.shares)
+        yield f"{count} separate modes{where}, so a mean may lie between them. See modes()."
+        yield from _each_mode(shared, names)
+    if own:
+        yield (
+            f"Separate modes in the own parameters of {_named(fit, [x.group for x in own])}, so a "
+            "mean may lie between them. See modes()."
+        )
+        for found in own[:_MOST_GROUPS_WITH_MODES]:
+            yield from _each_mode(found, names)
+
+
+def _each_mode(found: modes.Modes, names: list[str]) -> Iterator[str]:
+    _, columns, shares, means, sds = found
     apart = np.ptp(means, axis=0) / (shares @ sds + 1e-300)
     telling = np.sort(np.argsort(-apart)[: np.clip(np.sum(apart > 2), 1, _MOST_PER_MODE)])
     for share, mean, sd in zip(shares[:_MOST_MODES], means, sds, strict=False):
-        where = (f"{fit.labels[i]} = {mean[i]:.4g} +/- {sd[i]:.2g}" for i in telling)
+        where = (f"{names[columns[i]]} = {mean[i]:.4g} +/- {sd[i]:.2g}" for i in telling)
         yield f"  {share:4.0%}  {', '.join(where)}"
 
 
@@ -105,12 +160,48 @@ def _totals(result: Reported, fit: Fit) -> str:
     return " | ".join(parts)
 
 
-def _table(result: Reported) -> tuple[pd.DataFrame, list[str]]:
+def _tables(result: Reported, fit: Fit) -> Iterator[pd.DataFrame | str]:
+    """The shared parameters, and then the groups' own; with any lines that belong to them."""
     summary = result.summary().drop(columns=["q25", "q75"]).rename_axis(None)
-    hidden = len(summary) - _MOST_PARAMETERS
-    rows = {label: _formatted(row) for label, row in summary.iloc[:_MOST_PARAMETERS].iterrows()}
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    return table, [f"... and {hidden} more in summary()"] if hidden > 0 else []
+    is_own = modes.group_of_labels(fit.space) >= 0
+    shared, own = summary[~is_own], summary[is_own]
+    if len(fit.data.groups) <= _MOST_GROUPS_LISTED and len(summary) <= _MOST_PARAMETERS:
+        shared, own = pd.concat([shared, own]), own[:0]
+    if len(shared):
+        rows = [_formatted(row) for _, row in shared.iloc[:_MOST_PARAMETERS].iterrows()]
+        yield pd.DataFrame(rows, shared.index[:_MOST_PARAMETERS])
+    if len(shared) > _MOST_PARAMETERS:
+        yield f"... and {len(shared) - _MOST_PARAMETERS} more in summary()"
+    if len(own):
+        yield "The groups' own parameters, by their means. See summary() and plot.groups."
+        yield _across_groups(fit, own)
+
+
+def _across_groups(fit: Fit, own: pd.DataFrame) -> pd.DataFrame:
+    """A line for each `PerGroup` parameter, or two for one with two elements."""
+    lines, first = {}, 0
+    for name in fit.space.per_group:
+        count, *shape = fit.space.shapes[name]
+        size = math.prod(shape)
+        part, first = own.iloc[first : first + count * size], first + count * size
+        if shape == [2]:
+            lines |= {f"{name}[{i}]": _range(part.iloc[i::2]) for i in range(2)}
+        else:
+            lines[name + f" (all {size})" * (size > 1)] = _range(part)
+    return pd.DataFrame.from_dict(lines, orient="index")
+
+
+def _range(rows: pd.DataFrame) -> dict[str, str]:
+    means = rows["mean"].sort_values()
+    ends = pd.Series({"q05": means.iloc[0], "q50": means.median(), "q95": means.iloc[-1]})
+    lowest, median, highest = _formatted(ends).values()
+    return {
+        "median": median,
+        "lowest": f"{means.index[0]} = {lowest}",
+        "highest": f"{means.index[-1]} = {highest}",
+        "median sd": f"{rows['sd'].median():.3g}",
+        **({"worst r_hat": f"{rows['r_hat'].max():.3f}"} if "r_hat" in rows else {}),
+    }
 
 
 def _formatted(row: pd.Series) -> dict[str, str]:
@@ -120,6 +211,17 @@ def _formatted(row: pd.Series) -> dict[str, str]:
     digits = 3 + int(np.clip(np.nan_to_num(np.ceil(spare)), 0, 12))
     formats = {"sd": ".3g", "r_hat": ".3f"}
     return {str(name): format(x, formats.get(str(name), f".{digits}g")) for name, x in row.items()}
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _named(fit: Fit, groups: Iterable[Any]) -> str:
+    """Such as "2 groups (A, B)", from their indices."""
+    names = [str(fit.data.groups[group]) for group in sorted(groups)]
+    listed = ", ".join(names[:_MOST_GROUPS_NAMED]) + ", ..." * (len(names) > _MOST_GROUPS_NAMED)
+    return f"group {listed}" if len(names) == 1 else f"{len(names):,} groups ({listed})"
 
 
 def _first_line(doubt: str) -> str:

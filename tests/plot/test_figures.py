@@ -13,8 +13,8 @@ from matplotlib.text import Text
 import jenkf
 from jenkf import plot
 from jenkf.plot import priors
+from jenkf.plot.bands import predictive_bands
 from jenkf.plot.posterior import _histogram
-from jenkf.plot.predictive import predictive_bands
 from jenkf.plot.scales import Scale
 
 pytestmark = [
@@ -123,7 +123,7 @@ def test_the_prior_is_that_of_the_element(awkward):
 
 def test_the_measurement_band_is_the_predictive_interval(bernoulli):
     # By now every particle predicts 1, so only the noise of 0.4 is left.
-    (_, noisy, _), (_, model, _) = predictive_bands(bernoulli, np.array([30.0]), 0, None, None)
+    noisy, model = (x.levels for x in predictive_bands(bernoulli, np.array([30.0]), 0, None, None))
     np.testing.assert_allclose(model, 1, atol=1e-6)
     np.testing.assert_allclose(noisy.ravel(), 1 + 0.4 * np.array([-1.645, 0, 1.645]), atol=0.11)
 
