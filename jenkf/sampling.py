@@ -13,7 +13,7 @@ from jenkf.arguments import check_choice, check_integer, check_number, key_words
 from jenkf.data import Observations
 from jenkf.methods import AbstractMethod, AdaptiveSMCS
 from jenkf.problem import Problem
-from jenkf.problem.ordering import order_of
+from jenkf.problem.ordering import order_of, resuming
 from jenkf.problem.problem import check_arguments
 from jenkf.results.result import Result, carry_on
 from jenkf.run.fit import MOST_CELLS, Fit, precision
@@ -91,7 +91,7 @@ def sample(
             checkpoint is not None
             and archive.checked_destination(checkpoint, "checkpoint").exists()
         ):
-            fit = _resumed(fit, Path(checkpoint), num_particles, num_runs)
+            fit, data = _resumed(fit, Path(checkpoint), num_particles, num_runs)
         else:
             fit = drivers.begin(fit, num_particles, num_runs)
     except KeyboardInterrupt as interrupt:
@@ -117,9 +117,13 @@ def load(path: PathLike, problem: Problem, *, devices: Sequence[Any] | None = No
     return Result(dataclasses.replace(fit, devices=devices))
 
 
-def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
+def _resumed(
+    wanted: Fit, path: Path, num_particles: int, num_runs: int
+) -> tuple[Fit, Observations]:
+    """The saved fit, and all rows in an order that begins with its own."""
     saved = archive.load(path, wanted.problem)
-    start = wanted.data[: len(saved.data)]
+    data = resuming(saved.data, wanted.data)
+    start = data[: len(saved.data)]
     same = {
         "key": np.array_equal(saved.key, wanted.key),
         "num_particles": saved.num_particles == num_particles,
@@ -136,10 +140,9 @@ def _resumed(wanted: Fit, path: Path, num_particles: int, num_runs: int) -> Fit:
         )
     if not saved.informative.any():
         # Nothing is lost, and the saved particles may be from another `initial_proposal`.
-        return drivers.begin(wanted, num_particles, num_runs)
-    return dataclasses.replace(
-        saved, data=start, method=wanted.method, devices=wanted.devices, search=wanted.search
-    )
+        return drivers.begin(wanted, num_particles, num_runs), wanted.data
+    kept = {name: getattr(wanted, name) for name in ("method", "devices", "search")}
+    return dataclasses.replace(saved, data=start, **kept), data
 
 
 def _check_num_particles(num_particles: Any, problem: Problem) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jenkf.checks import solver
+from jenkf.checks.search.pilots import lacks_a_mode
 from jenkf.checks.search.schedule import SLOW_PATH, fewest_survivors
 from jenkf.checks.surprises import surprises
 from jenkf.methods.bridge import AbstractBridge
@@ -64,7 +65,8 @@ def _uncleared(fit: Fit, since: int) -> np.ndarray:
 
 def _search(fit: Fit) -> Iterator[str]:
     last = np.concatenate([run.searches.records[-1:] for run in fit.runs])
-    if not last["confirmed"].all():
+    pending = fit.space.per_group and any(lacks_a_mode(fit, run) for run in fit.runs)
+    if pending or not last["confirmed"].all():
         yield (
             "Unconfirmed posterior: importance sampling around the modes that the search found "
             "could neither confirm the particles nor replace them. Raise `num_particles`, "

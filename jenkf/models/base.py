@@ -138,6 +138,10 @@ class AbstractModel(eqx.Module):
         """The entries that the model itself adds to `p`."""
         return ()
 
+    def for_data(self, data: Observations) -> "AbstractModel":
+        """The model as it applies to all of these data, even while it is run on one group."""
+        return self
+
     def with_inputs(self, t: Time, p: Values) -> Values:
         """`p` with those entries, at time `t`."""
         return p

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jenkf.data import Observations
 from jenkf.errors import SamplerError
 from jenkf.models.base import (
     AbstractModel,
@@ -25,10 +26,11 @@ from jenkf.models.base import (
     Time,
     Values,
     Visitor,
+    replaced,
     unknown_parameter,
     user_function,
 )
-from jenkf.models.requests import Request, requests
+from jenkf.models.requests import Request, requests, varying_covariates
 
 Simulator = Callable[[np.ndarray, Values], Any]
 Call = tuple[np.ndarray, Values]
@@ -80,6 +82,7 @@ class BlackBox(AbstractModel):
     fn: Simulator = eqx.field(static=True)
     executor: concurrent.futures.Executor | None = eqx.field(static=True)
     mailbox: Mailbox = eqx.field(static=True, repr=False)
+    varying: frozenset[str] = eqx.field(static=True, repr=False)
     keeps_rows: ClassVar[bool] = True
     runs_in_jax: ClassVar[bool] = False
 
@@ -94,6 +97,11 @@ class BlackBox(AbstractModel):
             )
         self.executor = executor
         self.mailbox = Mailbox()
+        self.varying = frozenset()
+
+    def for_data(self, data: Observations) -> "BlackBox":
+        varying = self.varying | varying_covariates(data)
+        return self if varying == self.varying else replaced(self, varying=varying)
 
     def example(self, t: Time, p: Values, row_shape: tuple[int, ...]) -> Array:
         return jnp.zeros(row_shape)
@@ -115,7 +123,7 @@ class BlackBox(AbstractModel):
         return memory._replace(known=jnp.where(skipped, memory.predictions.shape[1], memory.known))
 
     def row_shape(self, schedule: Schedule, one: Parameters) -> tuple[int, ...]:
-        request = requests(schedule)[0]
+        request = requests(schedule, self.varying)[0]
         return np.shape(self.fn(request.times.copy(), request.parameters(one, 0)))[1:]
 
     @contextmanager
@@ -185,7 +193,7 @@ class BlackBox(AbstractModel):
             if self.mailbox.fatal is None:
                 free, arrays, schedule, renewed = jax.tree.map(partial(_from_words, dtype), words)
                 ensemble = Parameters(free, numbers | arrays, per_group)
-                self._fill(predictions, ensemble, requests(schedule), renewed)
+                self._fill(predictions, ensemble, requests(schedule, self.varying), renewed)
         except BaseException as error:
             self.mailbox.fatal = error
         return (

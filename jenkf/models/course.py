@@ -239,6 +239,8 @@ class Course(NamedTuple):
             return progress
         dose = sum(self._doses(leg.stop).values(), jnp.array(False))
         due, y = ~marked & (self.stops.measured[leg.stop] | ~dose), progress.at.y
+        if self.stops.between is not None:
+            due &= ~self.stops.between[leg.stop]
         feed = partial(self._fed, leg.mark + marked)
         t = jnp.full_like(y[0], now)
         at = progress.at._replace(

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jenkf.data import Observations
 from jenkf.models.base import Parameters, Values
-from jenkf.models.schedule import Schedule
+from jenkf.models.schedule import Schedule, held
 
 
 class Request(NamedTuple):
@@ -31,14 +32,20 @@ class Request(NamedTuple):
         return ensemble.fixed | {k: x.copy() for k, x in self.covariates.items()} | free | own
 
 
-def requests(schedule: Schedule) -> list[Request]:
+def varying_covariates(data: Observations) -> frozenset[str]:
+    """Those that change within any group."""
+    first = np.unique(data.group_index, return_index=True)[1][data.group_index]
+    filled = held(data, by_time=False).items()
+    return frozenset(name for name, x in filled if np.any(np.abs(x - x[first]) > 0))
+
+
+def requests(schedule: Schedule, varying: frozenset[str]) -> list[Request]:
     """One for each group that has a row to visit. The schedule holds NumPy arrays."""
     length, stops = int(schedule.length), schedule.stops
     if stops is None or schedule.group is None:
         return [Request(0, np.asarray(schedule.times)[:length], np.arange(length), {})]
     lasts = np.flatnonzero(stops.next_row[:length] >= length)
     spans = [np.arange(stops.first_of_row[row], stops.of_row[row] + 1) for row in lasts]
-    varying = {k for k, x in stops.covariates.items() if any(np.ptp(x[own]) for own in spans)}
     found: list[Any] = []
     for row, own in zip(lasts, spans, strict=True):
         own = own if varying else own[stops.row[own] >= 0]

@@ -27,6 +27,7 @@ class Stops(NamedTuple):
         of_row: Each visited row's stop.
         first_of_row: The first stop of each visited row's group.
         next_row: The next visited row of the same group; the capacity if there is none.
+        between: In a forecast, whether it only changes a covariate, and is no row of any table.
     """
 
     times: Float[Array, " room *covariates"]
@@ -37,6 +38,7 @@ class Stops(NamedTuple):
     of_row: Int[Array, " capacity"]
     first_of_row: Int[Array, " capacity"]
     next_row: Int[Array, " capacity"]
+    between: Bool[Array, " room"] | None = None
 
 
 class Schedule(NamedTuple):

@@ -62,11 +62,13 @@ class Group:
         scorer: For those positions.
         old_rows: How many of its rows with a value count in `Own.log_base`.
         exponent: That of the others.
+        start: A guide from which a new group is tempered, instead of from its prior.
     """
 
     def __init__(self, fit: Fit, capacity: int) -> None:
         self.fit, self.scorer = fit, Scorer(fit, capacity)
         self.old_rows, self.exponent = self.scorer.num_rows, 1.0
+        self.start: Component | None = None
         self._fit, self._propose = _fit.pinned(), _propose.pinned()
 
     @property
@@ -85,7 +87,14 @@ class Group:
         else:
             log_old = log_all if self.old_rows else np.zeros(len(joint))
         log_base = valid(found.log_prior - shared.log_prior + log_old)
-        return Own(position, log_base, valid(log_all - log_old)), found.residuals
+        own = Own(position, log_base, valid(log_all - log_old))
+        if self.start is not None:
+            here, rng = shared.position, np.random.default_rng(0)  # Its draws are not used.
+            log_start = self.propose(
+                self.start, here, here, position, rng, keep=True
+            ).log_density_before
+            own = Own(position, log_start, valid(own.log_density(1) - log_start))
+        return own, found.residuals
 
     def draw_prior(self, shared: Positions, rng: np.random.Generator) -> tuple[Positions, PerPoint]:
         """Its own positions given the shared, and their log density."""
@@ -105,6 +114,7 @@ class Group:
     ) -> Component:
         """Fit one with `count` components to a weighted sample, by default at its own exponent."""
         rows = np.arange(residuals.deviation.shape[1])
+        exponent = 1.0 if self.start is not None else exponent
         exponents = np.where(
             rows < self.old_rows, 1, self.exponent if exponent is None else exponent
         )
@@ -157,6 +167,7 @@ class Groups(Sequence[Group]):
         longest = np.bincount(whole.group_index, has_values(whole)).max(initial=0)
         self.fit, self.capacity = fit, room_for(int(longest), _LEAST_CAPACITY)
         self.ready: dict[int, Group] = {}
+        self.whole = whole
 
     def __len__(self) -> int:
         return len(self.fit.data.groups)
@@ -166,7 +177,7 @@ class Groups(Sequence[Group]):
             raise IndexError(index)
         if index not in self.ready:
             rows = self.fit.data[self.fit.data.group_index == index]
-            alone = dataclasses.replace(self.fit, data=rows)
+            alone = dataclasses.replace(self.fit, data=rows, whole=self.whole)
             self.ready[index] = Group(alone, self.capacity)
         return self.ready[index]
 

@@ -4,7 +4,7 @@ Reweighting would spend the ensemble on finding the group's own parameters, and 
 calls for moves of all groups. Instead each particle makes K draws from a guide. Their mean weight
 estimates the group's likelihood given the shared parameters, and one of them becomes its own. If
 the group had rows before, that is divided by a like estimate for the old rows, in which the
-particle's present position is one of the draws. The weights are exact for any guide and any K.
+particle's present position is one of the draws. A poor guide makes the weights noisy, not biased.
 """
 
 from typing import NamedTuple
@@ -93,7 +93,7 @@ class _Leap:
 
     def scouted(self, draws: _Draws, log_rest: PerPoint) -> tuple[_Draws, int] | None:
         """Draws for exponent 1, and the components that they took: tempered importance sampling."""
-        exponent, count = self.group.exponent, 1
+        exponent, count = self.group.exponent, 1 if self.group.start is None else self.most
         least = max(_POINTS_PER_DIMENSION * self.group.prior.dim, _LEAST_POINTS)
         for _ in range(_MOST_ROUNDS):
             log_weights = log_rest + draws.log_weights(exponent)

@@ -65,6 +65,11 @@ class Mover:
         guide = group.guide(ensemble.shared, own.position, residuals, ensemble.weights, count)
         return cls(group, guide, count)
 
+    @property
+    def is_poor(self) -> bool:
+        """Whether the last move showed that the guide needs more components."""
+        return self.acceptance < _POOR_GUIDE
+
     def moved(self, shared: Shared, own: Own, rng: np.random.Generator) -> Own:
         """One Metropolis move."""
         group, here, size = self.group, shared.position, len(own.position)
@@ -98,7 +103,7 @@ def refreshed(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> R
     method: Any = groups.fit.method
     ensemble = start = ensemble.resampled(rng)
     movers = [
-        Mover.fitted(*pair) for pair in zip(groups, [start] * len(groups), start.owns, strict=True)
+        Mover.fitted(group, start, own) for group, own in zip(groups, start.owns, strict=True)
     ]
     most = most_components(method, ensemble)
     ease = _BETWEEN_STAGES * any(group.exponent < 1 for group in groups)
@@ -106,7 +111,7 @@ def refreshed(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> R
     for sweep in range(method.max_moves):
         due = bool(metropolis.needs_fit(sweep))  # type: ignore[arg-type]
         for index, mover in enumerate(movers):
-            count = most if mover.acceptance < _POOR_GUIDE else mover.count
+            count = most if mover.is_poor else mover.count
             if count != mover.count or (due and sweep):
                 found = Mover.fitted(mover.group, ensemble, ensemble.owns[index], count)
                 mover.guide, mover.count = found.guide, count
@@ -131,7 +136,7 @@ def most_components(method: AbstractBridge, ensemble: Ensemble) -> int:
     return int(np.clip(ensemble.size // each, min(2, method.max_components), method.max_components))
 
 
-def carried(
+def _carried(
     ensemble: Ensemble, movers: list[Mover], there: Shared, relabel: Mask, rng: np.random.Generator
 ) -> tuple[Ensemble, PerPoint]:
     """The ensemble at other shared positions, and the log of the change in density and volume."""
@@ -158,7 +163,7 @@ def _shared_move(
     early = change - np.clip(change, -_PRIOR_LEEWAY, _PRIOR_LEEWAY)
     passes = _accepts(early, rng)
     there = select(passes, there, Shared.of(ensemble))
-    found, log_ratio = carried(ensemble, movers, there, relabel, rng)
+    found, log_ratio = _carried(ensemble, movers, there, relabel, rng)
     accept = passes & (proposal.log_uniform < log_ratio + proposal.log_ratio - early)
     moved = Ensemble(*select(accept, found[:3], ensemble[:3]), *ensemble[3:])  # type: ignore[call-arg]
     return moved, float(accept[~relabel].mean())

@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 
 from jenkf.models import ODE
-from jenkf.models.schedule import course
 from jenkf.numerics.trees import concatenate, take
 from jenkf.population.ensemble import valid
 from jenkf.population.groups import Groups, Shared
@@ -30,7 +29,7 @@ def whole(fit: Fit, position: Positions) -> Scored:
         by_row.append(take(_rows_first(found.residuals), slice(group.scorer.num_rows)))
     residuals: Any = None
     if by_row:
-        order = np.argsort(course(fit.data[fit.informative], by_time=False))
+        order = np.argsort(np.argsort(fit.data.group_index[fit.informative], kind="stable"))
         residuals = _rows_first(take(concatenate(by_row), order))
     return Scored(log_prior, log_likelihood, residuals, None)
 

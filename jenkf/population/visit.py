@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jenkf.kernels.guide import Component
 from jenkf.kernels.residuals import surprise
 from jenkf.methods.bridge import constants
 from jenkf.population import leap
@@ -42,27 +43,19 @@ class Visit:
     rng: np.random.Generator
     report: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    def take_in(self, count: int) -> None:
-        """The group's last `count` rows with a value."""
+    def take_in(self, count: int, start: Component | None = None) -> None:
+        """The group's last `count` rows with a value. A new group may `start` from a guide."""
         group, index, size = self.groups[self.index], self.index, self.ensemble.size
         rows, method = group.scorer.num_rows, self.groups.fit.method
-        group.old_rows, group.exponent = rows - count, 0.0
+        group.old_rows, group.exponent, group.start = rows - count, 0.0, start
         short = count < _SHORT * self.groups.fit.informative.sum() / len(self.groups)
         threshold = method.ess_threshold * size * (_SHORT if short else 1)  # type: ignore[attr-defined]
-
-        failures = group.scorer.tally.failures
-        own, _ = group.score(Shared.of(self.ensemble), self.ensemble.owns[index].position)
-        failed = float(group.scorer.tally.failures - failures)
-        impossible = self.ensemble.weights @ (own.log_increment == -np.inf)
-        self.report["lost"] = impossible * min(
-            failed / max(np.isinf(own.log_increment).sum(), 1), 1
-        )
-        self.ensemble = self.ensemble.having(index, own)
+        self._forecast()
         while group.exponent < 1:
             self._stage(threshold)
             if self.ensemble.ess and (group.exponent < 1 or self.ensemble.ess < threshold):
                 self.refresh()
-        group.old_rows = rows
+        group.old_rows, group.start = rows, None
         self.ensemble = self.ensemble.having(index, self.ensemble.owns[index].settled())
         self._lowest()
 
@@ -84,6 +77,23 @@ class Visit:
             misses = _surprise(found.residuals, ensemble.weights.astype(group.fit.dtype))
         return np.nan_to_num(np.asarray(misses)[: group.scorer.num_rows])
 
+    def _forecast(self) -> None:
+        """Score the group's new rows where the particles stand, or where its `start` puts them."""
+        group, ensemble = self.groups[self.index], self.ensemble
+        here, position = ensemble.shared, ensemble.owns[self.index].position
+        if group.start is not None:
+            position = group.propose(group.start, here, here, position, self.rng).own
+        before = group.scorer.tally.failures
+        own, _ = group.score(Shared.of(ensemble), position)
+        # Of the particles that the rows rule out, this share has a model run that failed.
+        impossible = own.log_increment == -np.inf
+        share = min((group.scorer.tally.failures - before) / max(impossible.sum(), 1), 1)
+        self.report.setdefault("lost", share * ensemble.weights @ impossible)
+        # A simulator that fails on a new row fails on the old ones too.
+        self.ensemble = ensemble.having(self.index, own).reweighted(
+            np.where(own.log_base > -np.inf, 0.0, -np.inf)
+        )
+
     def _stage(self, threshold: float) -> None:
         """Raise the group's exponent: to 1 by reweighting or by a leap, or else by one stage."""
         ensemble, group, count = self.ensemble, self.groups[self.index], len(self.groups)
@@ -91,7 +101,7 @@ class Visit:
         best = ensemble.reweighted((1 - group.exponent) * increment)
         loss = np.log(ensemble.ess / best.ess) if best.ess else np.inf
         pays = leap.PASSES_PER_LOSS * count * loss > _LEAP_PASSES
-        if best.ess and pays and (count > _FEW_GROUPS or not stages):
+        if best.ess and pays and (count > _FEW_GROUPS or not group.exponent):
             found = leap.leapt(ensemble, self.groups, self.index, self.rng)
             if found is not None and found.ess > max(best.ess, _LEAP_ESS * ensemble.size):
                 self.ensemble, group.exponent, self.report["transports"] = found, 1.0, 1

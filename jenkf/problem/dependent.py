@@ -77,6 +77,9 @@ class Link(NamedTuple):
                 covariates.append(wanted)
                 return self.setdefault(wanted, jnp.ones(()) + 0)
 
+            def get(self, wanted: str, default: Any = None) -> Any:
+                return self[wanted]  # A default would quietly stand in for the covariate.
+
         def trace() -> None:
             p = Reader({
                 name: jnp.zeros(x.shape) + 1 if isinstance(x, jax.ShapeDtypeStruct) else x

@@ -84,7 +84,7 @@ class Target(eqx.Module):
             rows = rows.reshape(len(data), data.num_channels)[visited]
             return padded(rows, capacity, fill, dtype or jnp.result_type(float))
 
-        self.model, self.noise = problem.model, problem.noise.for_data(data)
+        self.model, self.noise = problem.model.for_data(data), problem.noise.for_data(data)
         self.prior = over(problem.space, data, self.model.follows_time)
         sd = np.ones(data.values.shape) if data.sd is None else data.sd
         arrays: Any = (

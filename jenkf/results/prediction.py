@@ -42,7 +42,8 @@ def predict(
     place = (np.cumsum(wanted) - 1)[scenario.asked]
     with precision(fit.dtype):
         problem.check_covariates(rows)
-        forecast = Forecast(problem, rows, wanted, _for_groups(fit, draws, scenario, key), place)
+        draws = _for_groups(fit, draws, scenario, key)
+        forecast = Forecast(problem, rows, wanted, draws, place, scenario.between)
         predicted = forecast.predictions(model, fit.data.values.shape[1:], seen=scenario.seen)
         if noise and not states:
             if sd is None and fit.noise.uses_data_sd:

@@ -1,13 +1,15 @@
 """The rows of a forecast: the times asked for, among one group's own doses and covariates."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jenkf.data import Observations
 from jenkf.data.arrays import as_floats
+from jenkf.errors import SamplerWarning
 from jenkf.models.schedule import has_values, held
 from jenkf.run.fit import Fit
 
@@ -22,12 +24,14 @@ class Scenario(NamedTuple):
         asked: The row for each prediction.
         groups: For each of the groups of `rows`, its index in the fit. None for a new one.
         seen: The data that these groups were fitted to.
+        between: The rows that only change a covariate or give a dose.
     """
 
     rows: Observations
     asked: Int[np.ndarray, " times"]
     groups: Int[np.ndarray, " groups"] | None
     seen: Observations
+    between: Bool[np.ndarray, " rows"] | None = None
 
     @classmethod
     def of_data(cls, data: Observations) -> "Scenario":
@@ -45,8 +49,16 @@ def scenario(fit: Fit, times: Any, group: Any, new_group: bool, covariates: Any)
     seen = data if index is None else data[data.group_index == index]
     past = seen if index is not None and (data.covariates or fit.model.needs_stops) else data[:0]
 
+    if index is not None and (idle := changes.keys() & fit.problem.space.covariates):
+        warnings.warn(
+            f"The prior reads {min(idle)!r}, but a known group keeps the parameters that were "
+            "fitted to it. To let the change act on them, pass `new_group=True`.",
+            SamplerWarning,
+            stacklevel=3,
+        )
+
     table = _Table(fit, past)
-    asked = table.place(times)
+    asked = table.place(times, apart=any(np.ndim(x) for x in changes.values()))
     for name, change in changes.items():
         table.change(name, change, asked)
     grouped = data.group is not None or bool(fit.problem.space.per_group)
@@ -61,7 +73,7 @@ def scenario(fit: Fit, times: Any, group: Any, new_group: bool, covariates: Any)
     by_time = times.ndim == 1 and bool(table.columns)
     order = np.lexsort((table.is_asked, rows.times)) if by_time else np.arange(len(rows))
     groups = None if index is None else np.array([index])
-    return Scenario(rows[order], np.argsort(order)[asked], groups, seen)
+    return Scenario(rows[order], np.argsort(order)[asked], groups, seen, table.between[order])
 
 
 class _Table:
@@ -73,20 +85,34 @@ class _Table:
         self.is_asked = np.zeros(len(past), bool)
         written = past.covariates if fit.model.follows_time else held(past, by_time=False)
         self.columns = {name: np.array(x) for name, x in written.items()}
+        doses = [
+            np.nan_to_num(written[name]) != 0 for name in fit.model.triggers if name in written
+        ]
+        self.between = ~self.measured & np.any(doses, axis=0)
 
-    def place(self, times: np.ndarray) -> Int[np.ndarray, " times"]:
-        """A row for each time: the measurement that the data have then, or else a new one."""
+    def place(self, times: np.ndarray, apart: bool) -> Int[np.ndarray, " times"]:
+        """A row for each time: that which the data have then, or else a new one.
+
+        Asked for again, a time moves on to its next row, as from trough to peak. After the last it
+        stays there, unless the times are to be kept `apart`.
+        """
         if np.array_equal(times, self.times):
             return np.arange(len(times))
         if times.ndim > 1 or not len(self.times):
             return self._add(times, measured=True)
-        found: dict[float, list[int]] = {}
-        for row in np.flatnonzero(self.measured):
-            found.setdefault(self.times[row], []).append(row)
-        for time, row in zip(*self._new(times[~np.isin(times, list(found))]), strict=True):
-            found[time] = [row]
-        # Asked for again, a time moves on to its next measurement, as from trough to peak.
-        return np.array([found[t].pop(0) if len(found[t]) > 1 else found[t][0] for t in times])
+        waiting: dict[float, list[int]] = {}
+        for row in np.flatnonzero(~self.between):
+            waiting.setdefault(self.times[row], []).append(row)
+        rows, added, last = [], [], {}  # type: ignore[var-annotated]
+        for time in times:
+            if waiting.get(time):
+                last[time] = waiting[time].pop(0)
+            elif apart or time not in last:
+                last[time] = len(self.times) + len(added)
+                added.append(time)
+            rows.append(last[time])
+        self._add(np.array(added), measured=True)
+        return np.array(rows)
 
     def change(self, name: str, change: Any, asked: np.ndarray) -> None:
         """Put other values in a covariate's column."""
@@ -114,15 +140,12 @@ class _Table:
             self.columns[name][self.times >= self.times[rows].min()] = np.nan
         self.columns[name][rows] = values
 
-    def _new(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        distinct = np.unique(times)
-        return distinct, self._add(distinct, measured=True)
-
     def _add(self, times: np.ndarray, measured: bool) -> Int[np.ndarray, " times"]:
         count = len(self.times)
         self.times = np.concatenate([self.times.reshape(-1, *times.shape[1:]), times])
         self.measured = np.append(self.measured, np.full(len(times), measured))
         self.is_asked = np.append(self.is_asked, np.full(len(times), measured))
+        self.between = np.append(self.between, np.full(len(times), not measured))
         blank = np.full(len(times), np.nan)
         self.columns = {name: np.append(x, blank) for name, x in self.columns.items()}
         return count + np.arange(len(times))

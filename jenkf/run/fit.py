@@ -91,6 +91,7 @@ class Fit:
         audit: The last check of that solver.
         misread: Whether the first release fitted it, and gave weight to values that the prior or
             the noise rules out.
+        whole: If `data` are one group of a population: the rows of all.
     """
 
     problem: Problem
@@ -105,11 +106,12 @@ class Fit:
     settings: Settings | None = None
     audit: Audit = Audit()  # noqa: RUF009
     misread: bool = False
+    whole: Observations | None = None
 
     @cached_property
     def model(self) -> AbstractModel:
         """The problem's, under the chosen `settings`."""
-        model = self.problem.model
+        model = self.problem.model.for_data(self.data if self.whole is None else self.whole)
         return model.using(self.settings) if self.settings and isinstance(model, ODE) else model
 
     @cached_property

@@ -13,7 +13,7 @@ from jenkf.arguments import as_key
 from jenkf.data import Observations
 from jenkf.models import ODE, AbstractModel
 from jenkf.models.base import Index, Memory, Parameters, Schedule
-from jenkf.models.schedule import course, members, room_for
+from jenkf.models.schedule import course, members, padded, room_for
 from jenkf.problem import AbstractNoise, Problem
 from jenkf.problem.blocks import map_blocks
 from jenkf.problem.noise import Row
@@ -38,6 +38,7 @@ class Forecast:
         wanted: Those to predict. The others may still bring doses and covariates.
         free: The draws. `PerGroup` values have the groups of `rows` on their second axis.
         asked: Which of the wanted rows to report, in which order. By default all, as they stand.
+        between: Rows that only change a covariate, and so call for no `after_row`.
     """
 
     def __init__(
@@ -47,12 +48,16 @@ class Forecast:
         wanted: Bool[np.ndarray, " rows"],
         free: Draws,
         asked: Int[np.ndarray, " asked"] | None = None,
+        between: Bool[np.ndarray, " rows"] | None = None,
     ) -> None:
         self.problem, self.wanted, self.free = problem, wanted, free
         order_of(problem, rows)  # For its refusals.
         order = course(rows, problem.model.follows_time)
         capacity = room_for(int(wanted.sum()), 16)
         self.schedule = problem.model.schedule(rows[order], wanted[order], capacity)
+        if between is not None and (stops := self.schedule.stops) is not None:
+            flags: Any = padded(between[order], len(stops.times), False, bool)
+            self.schedule = self.schedule._replace(stops=stops._replace(between=flags))
         self.asked = np.flatnonzero(wanted)[slice(None) if asked is None else asked]
         self.rows = rows
         # The schedule's row for each one that is asked for.
@@ -70,7 +75,7 @@ class Forecast:
         An ODE's are checked against a far stricter solve, by `measure` or else value by value. That
         steps over no input as wide as the gaps between these rows, or between those `seen`.
         """
-        prior, schedule = self.problem.space, self.schedule
+        prior, schedule, model = self.problem.space, self.schedule, model.for_data(self.rows)
         if row_shape is None:
             row_shape = model.row_shape(schedule, _parameters(prior, self.free))
         draws = len(next(iter(self.free.values())))

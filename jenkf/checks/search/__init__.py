@@ -10,7 +10,7 @@ of all rows is looked at again:
     repair.py       does these in turn, and adopts the new sample if the ensemble disagrees with it.
 
 A population has too many parameters for that. `cavity.py` searches each group in this way as it
-comes, and `pilots.py` looks for other modes of the shared parameters.
+comes, `pilots.py` looks for other modes of the shared parameters, and `masses.py` weighs them.
 """
 
 from jenkf.checks.search.driver import applies, take_in

@@ -7,7 +7,6 @@ stands in for their prior. That leaves a problem with one group, which is search
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -22,10 +21,11 @@ from jenkf.checks.search.ridges import calibrated
 from jenkf.checks.search.weighing import MISSED_SHARE, weigh
 from jenkf.methods import AdaptiveSMCS
 from jenkf.numerics import statistics
+from jenkf.numerics.modes import Modes
 from jenkf.numerics.trees import take
 from jenkf.population import refresh
 from jenkf.population.ensemble import Ensemble, valid
-from jenkf.population.groups import Groups, Shared
+from jenkf.population.groups import Shared
 from jenkf.population.visit import Visit
 from jenkf.run.records import Searches
 from jenkf.run.scoring import Scored, Scorer
@@ -40,22 +40,20 @@ _LACKING = 3.0
 
 
 class _Posterior(Posterior):
-    """One group's, with a cavity or else the prior on the shared parameters.
+    """One group's. Its `cavity` is the ensemble of the other groups, if they have said anything.
 
-    While `climbing`, the whole prior is a t fitted to its draws. The true one has a funnel, and
-    climbs would slide down its neck, where there is no mass.
+    While `climbing`, the prior is a t fitted to its draws. The true one has a funnel, and climbs
+    would slide down its neck, where there is no mass.
     """
 
     climbing = True
 
-    def __init__(self, visit: Visit, cavity: Mixture | None) -> None:
+    def __init__(self, visit: Visit, cavity: Ensemble | None) -> None:
         self.group, self.cavity = visit.groups[visit.index], cavity
-        fit = dataclasses.replace(self.group.fit, method=AdaptiveSMCS())
+        self.gaussians = Modes.of(cavity.shared, cavity.weights) if cavity else None
         self.size, self.shared_dim = visit.ensemble.shared.shape
+        fit = dataclasses.replace(self.group.fit, method=AdaptiveSMCS())
         super().__init__(Scorer(fit, visit.groups.capacity), visit.rng.spawn(1)[0])
-
-    def log_cavity(self, shared: Shared) -> PerPoint:
-        return self.cavity.log_density(shared.position) if self.cavity else shared.log_prior
 
     def as_sample(self, ensemble: Ensemble, index: int, log_evidence: float) -> Sample:
         alive = ensemble.weights > 0
@@ -64,28 +62,32 @@ class _Posterior(Posterior):
 
     def _prior_positions(self) -> Points:
         if self.cavity:
-            shared = self.cavity.draw(self.size, self.rng)[0]
+            shared = self.cavity.shared[
+                statistics.resample(self.cavity.weights, self.size, self.rng)
+            ]
         else:
             shared = Shared.drawn(self.fit, self.rng.integers(2**32, size=2), self.size).position
         return np.hstack([shared, self.group.draw_prior(shared, self.rng)[0]])
 
     def _calls(self, position: Points, rows: int | None = None) -> Iterator[Scored]:
-        batch, dim = self.scorer.batch, self.dim
         for index, part in enumerate(super()._calls(position, rows)):
-            own, log_prior = position[index * batch :][:batch], part.log_prior
-            if self.climbing:
-                standard = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
-                smooth = standard.log_density(self.points(own)) - self.log_volume
-                log_prior = np.where(log_prior > -np.inf, smooth, -np.inf)
-            elif self.cavity:
-                shared = own[:, : self.shared_dim]
-                log_shared = Shared.at(
-                    self.fit, np.resize(shared, (batch, self.shared_dim))
-                ).log_prior
-                log_prior = valid(
-                    log_prior - log_shared[: len(own)] + self.cavity.log_density(shared)
-                )
-            yield part._replace(log_prior=log_prior)
+            own = position[index * self.scorer.batch :][: self.scorer.batch]
+            yield part._replace(log_prior=valid(self._log_prior(own, part.log_prior)))
+
+    def _log_prior(self, position: Points, true: PerPoint) -> PerPoint:
+        shared = position[:, : self.shared_dim]
+        log_cavity = self.gaussians.log_density(shared) if self.gaussians else 0.0
+        if self.climbing:
+            # The frame is triangular: its last coordinates are the group's own, given the shared.
+            first = self.shared_dim if self.gaussians else 0
+            points, widths = self.points(position)[:, first:], np.diag(self._factor)[first:]
+            standard = Mixture(np.ones(1), 0 * widths[None], np.eye(len(widths))[None])
+            log_rest = standard.log_density(points) - np.log(np.abs(widths)).sum()
+            return np.where(true > -np.inf, log_cavity + log_rest, -np.inf)
+        if not self.gaussians:
+            return true
+        padded = np.resize(shared, (self.scorer.batch, self.shared_dim))
+        return true - Shared.at(self.fit, padded).log_prior[: len(shared)] + log_cavity
 
 
 def review(visit: Visit, before: Ensemble, count: int, searches: Searches) -> Searches:
@@ -102,10 +104,7 @@ def review(visit: Visit, before: Ensemble, count: int, searches: Searches) -> Se
     if not (is_new or troubled or _is_due(visit, rows, count)):
         return searches
     others = before if is_new or not ensemble.ess else ensemble
-    informed = others.shared.size and (row > count)
-    posterior = _Posterior(
-        visit, Mixture.of_sample(others.shared, others.weights) if informed else None
-    )
+    posterior = _Posterior(visit, others if others.shared.size and row > count else None)
 
     sample, given = None, np.zeros((0, posterior.dim))
     if ensemble.ess:
@@ -122,11 +121,11 @@ def review(visit: Visit, before: Ensemble, count: int, searches: Searches) -> Se
     if is_new and found and (lacks or troubled):
         verdict = repair.judged(posterior, findings.peaks, sample, True, troubled)
     if verdict.replacement is not None:
-        _adopt(visit, before, posterior, verdict.replacement)
+        _repair(visit, before, posterior, verdict.replacement)
     past, tally = searches.records[-1:], posterior.scorer.tally
     return searches.adding(
         row=row,
-        effort=whole.search,
+        effort=0.0,  # Only pilots make a search of the whole.
         evaluations=tally.evaluations,
         failures=tally.failures,
         repaired=verdict.replacement is not None,
@@ -169,28 +168,24 @@ def _lacks(posterior: Posterior, peaks: Peaks, sample: Sample) -> bool:
     return bool(np.any(weighing.measured > _LACKING * weighing.held + MISSED_SHARE))
 
 
-def _adopt(visit: Visit, before: Ensemble, posterior: _Posterior, sample: Sample) -> None:
-    """Make the visit anew from a sample of the shared parameters and the group's own.
-
-    The other groups are carried to the sample's shared positions. The weights then make up for the
-    difference between the cavity and what those groups really say.
-    """
-    groups, index, rng = visit.groups, visit.index, visit.rng
+def _repair(visit: Visit, before: Ensemble, posterior: _Posterior, sample: Sample) -> None:
+    """Make the visit anew, from a sample of the shared parameters and the group's own."""
+    group, rng = posterior.group, visit.rng
     chosen = np.sort(statistics.resample(sample.weights, before.size, rng))
     shared, own = np.split(posterior.positions(sample.points[chosen]), [posterior.shared_dim], 1)
-    there, start = Shared.at(groups.fit, shared), before.resampled(rng)
-    start = start._replace(owns=start.owns[:index] + start.owns[index + 1 :])
-    movers = _movers(groups, [g for g in range(len(groups)) if g != index], start)
-    moved, log_ratio = refresh.carried(start, movers, there, np.zeros(start.size, bool), rng)
-    log_ratio += posterior.log_cavity(Shared.of(start)) - posterior.log_cavity(there)
-    owns: Any = (*moved.owns[:index], groups[index].score(there, own)[0], *moved.owns[index:])
-    log_ratio[owns[index].log_base == -np.inf] = -np.inf
-    visit.ensemble = moved._replace(owns=owns).reweighted(log_ratio + sample.log_evidence)
-    visit.report.update(lowest_ess=visit.ensemble.ess, mixed=True)
-    if movers and visit.ensemble.ess:
-        visit.refresh()
-
-
-def _movers(groups: Groups, indices: list[int], ensemble: Ensemble) -> list[refresh.Mover]:
-    pairs = zip(indices, ensemble.owns, strict=True)
-    return [refresh.Mover.fitted(groups[index], ensemble, own) for index, own in pairs]
+    there, uniform = Shared.at(group.fit, shared), np.full(before.size, -np.log(before.size))
+    found, residuals = group.score(there, own)
+    visit.report.update(lowest_ess=np.inf, mixed=True)
+    if len(visit.groups) == 1:
+        visit.ensemble = Ensemble(*there, (found,), uniform, 0.0)
+        visit.ensemble = visit.ensemble.reweighted(
+            np.where(found.log_base > -np.inf, sample.log_evidence, -np.inf)
+        )
+        visit.report["lowest_ess"] = visit.ensemble.ess
+    else:
+        # The cavity is only a fit, so the sample does no more than show the way.
+        count = refresh.most_components(visit.groups.fit.method, before)  # type: ignore[arg-type]
+        visit.ensemble = before
+        visit.take_in(
+            group.scorer.num_rows, group.guide(shared, own, residuals, np.exp(uniform), count)
+        )

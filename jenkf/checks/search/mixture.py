@@ -15,6 +15,7 @@ from jenkf.checks.search.linearisation import Matrices
 from jenkf.checks.search.posterior import PerPoint, Points
 from jenkf.numerics import statistics
 from jenkf.numerics.mixture import degrees_of_freedom
+from jenkf.numerics.modes import centre_and_root
 from jenkf.numerics.trees import concatenate
 
 Members = Int[np.ndarray, " points"]
@@ -38,9 +39,7 @@ class Mixture(NamedTuple):
     @classmethod
     def of_sample(cls, points: Points, weights: PerPoint) -> "Mixture":
         """One component with the sample's mean and covariance."""
-        mean = weights @ points
-        anomalies = np.sqrt(weights)[:, None] * (points - mean)
-        root = np.linalg.qr(np.concatenate([anomalies, 1e-12 * np.eye(len(mean))]), mode="r")
+        mean, root = centre_and_root(points, weights)
         return cls(np.ones(1), mean[None], np.array([root]))
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":

@@ -10,13 +10,11 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtri
 
-from jenkf.checks.search import cavity
-from jenkf.checks.search.mixture import Mixture
+from jenkf.checks.search import cavity, masses, schedule
 from jenkf.checks.search.weighing import MISSED_SHARE
 from jenkf.data import Observations
-from jenkf.numerics import statistics
+from jenkf.numerics.modes import Modes
 from jenkf.numerics.trees import concatenate
 from jenkf.population import driver
 from jenkf.population.ensemble import Ensemble, normalised
@@ -26,8 +24,9 @@ from jenkf.run.failures import Extinction
 from jenkf.run.fit import Fit, Run
 
 _PILOTS = 2
-# Pilots are sent whenever the number of rows passes a power of this, or a row was surprising.
-_GROWTH, _SURPRISING = 2.0, 5.0
+# Pilots are sent whenever the number of rows passes a power of this, a row was surprising, or a
+# visit took so many stages.
+_GROWTH, _SURPRISING, _STAGES = 2.0, 5.0, 4
 # A Gaussian fitted to an ensemble leaves this share of itself outside that ensemble's region.
 _OUTSIDE = 1e-4
 # A new fit is taken in the old one's place unless its log evidence is this much lower.
@@ -40,7 +39,7 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
     for fit in driver.take_in(start, data, cavity.review):
         yield fit
     with np.errstate(all="ignore"):
-        runs = tuple(_searched(fit, index, old) for index, old in enumerate(start.runs))
+        runs = tuple(_searched(fit, index) for index in range(len(fit.runs)))
     if any(new is not old for new, old in zip(runs, fit.runs, strict=True)):
         yield dataclasses.replace(fit, runs=runs)
 
@@ -79,19 +78,19 @@ class _Pilots:
         return found._replace(owns=tuple(found.owns[place] for place in rank))
 
 
-def _searched(fit: Fit, index: int, old: Run) -> Run:
+def _searched(fit: Fit, index: int) -> Run:
     run, pilots, rows = fit.runs[index], _Pilots(fit, index), int(fit.runs[index].state.row)
+    lacks, are_due = lacks_a_mode(fit, run), _are_due(fit, run)
+    if not (lacks or are_due):
+        return run
     ensemble = first = Ensemble.of_state(run.state, fit.problem.space.dim)
     rng, confirmed = driver.generator(fit, index, rows, 0, 0, 1), True
-    if run.searches.records["suspicious"][len(old.searches.records) :].any():
+    if lacks:
         found = pilots.fly(np.arange(len(ensemble.owns)), None)
-        confirmed = bool(
-            found and found.log_evidence > ensemble.log_evidence - _WORSE and pilots.sound
-        )
-        ensemble = (
-            found if found and found.log_evidence > ensemble.log_evidence - _WORSE else ensemble
-        )
-    if ensemble.shared.size and _are_due(run, old):
+        if found and found.log_evidence > ensemble.log_evidence - _WORSE:
+            ensemble = found
+        confirmed = ensemble is found and pilots.sound
+    if ensemble.shared.size and are_due:
         order = _worst_first(fit, ensemble)
         # Where the first group came whole, the fit itself began with it.
         came_whole = np.sum(fit.informative[fit.data.group_index == 0]) == run.records["row"][1]
@@ -99,11 +98,14 @@ def _searched(fit: Fit, index: int, old: Run) -> Run:
         for leader in leaders[: math.ceil(_PILOTS * fit.search)]:
             found = pilots.fly(np.append(leader, order[order != leader]), ensemble)
             if found and (pooled := _pooled(ensemble, found, rng)):
-                ensemble, confirmed = pooled, pilots.sound
-    if not pilots.evaluations:
-        return run
+                ensemble, confirmed = pooled, confirmed and pilots.sound
+        groups = Groups(fit)
+        ensemble = masses.corrected(ensemble, groups, rng) or ensemble
+        for tally in groups.spent():
+            pilots.evaluations += float(tally.evaluations)
+            pilots.failures += float(tally.failures)
 
-    last, repaired = run.searches.records[-1], ensemble is not first
+    last, repaired = run.searches.records[-1:], ensemble is not first
     searches = run.searches.adding(
         row=rows,
         effort=fit.search,
@@ -112,8 +114,8 @@ def _searched(fit: Fit, index: int, old: Run) -> Run:
         repaired=repaired,
         doubted_from=min(1, rows) if repaired else rows,
         suspicious=False,
-        settled=last["settled"],
-        confirmed=last["confirmed"] and confirmed,
+        settled=last["settled"].all(),
+        confirmed=last["confirmed"].all() and confirmed,
         near_step_limit=False,
     )
     if not repaired:
@@ -125,12 +127,18 @@ def _searched(fit: Fit, index: int, old: Run) -> Run:
     return Run(ensemble.as_state(rows, fit.dtype), records, searches)
 
 
-def _are_due(run: Run, old: Run) -> bool:
-    before, now = int(old.state.row), int(run.state.row)
-    if not before or before == now:
-        return now > before
-    grown = int(math.log(now, _GROWTH)) > int(math.log(before, _GROWTH))
-    return grown or run.records["surprise"][len(old.records) :].max() > _SURPRISING
+def lacks_a_mode(fit: Fit, run: Run) -> bool:
+    """Whether the search of an old group has called for a new fit, which is not yet made."""
+    searches = run.searches.records
+    return bool(searches["suspicious"][searches["row"] > schedule.searched_rows(fit, run)].any())
+
+
+def _are_due(fit: Fit, run: Run) -> bool:
+    before, steps = schedule.searched_rows(fit, run), schedule.unsearched(fit, run)
+    if not (before and len(steps)):
+        return bool(len(steps))
+    grown = int(math.log(run.state.row, _GROWTH)) > int(math.log(before, _GROWTH))
+    return grown or steps["surprise"].max() > _SURPRISING or steps["resamplings"].max() >= _STAGES
 
 
 def _worst_first(fit: Fit, ensemble: Ensemble) -> np.ndarray:
@@ -141,31 +149,16 @@ def _worst_first(fit: Fit, ensemble: Ensemble) -> np.ndarray:
     return np.argsort(np.where(rows > 0, (fits - typical * rows) / np.sqrt(rows), np.inf))
 
 
-def _inside(region: Ensemble, shared: np.ndarray) -> np.ndarray:
-    """Which shared positions lie where any of an ensemble's modes does."""
-    inside = np.zeros(len(shared), bool)
-    for mode in statistics.separate_modes(region.shared, region.weights):
-        weights = region.weights[mode] / region.weights[mode].sum()
-        fitted = Mixture.of_sample(region.shared[mode], weights)
-        whitened = np.linalg.solve(fitted.root[0].T, (shared - fitted.centre).T)
-        inside |= np.sum(whitened**2, axis=0) < chdtri(shared.shape[1], _OUTSIDE)
-    return inside
-
-
 def _leads_to(pilot: Ensemble, home: Ensemble) -> bool:
     """Whether each of the pilot's modes covers some of `home`, and all together most of it."""
-    covered = np.zeros(home.size, bool)
-    for mode in statistics.separate_modes(pilot.shared, pilot.weights):
-        own = pilot._replace(shared=pilot.shared[mode], log_weights=pilot.log_weights[mode])
-        if not (inside := _inside(own, home.shared)).any():
-            return False
-        covered |= inside
-    return bool(home.weights @ covered > 0.5)
+    inside = Modes.of(pilot.shared, pilot.weights).contain(home.shared, _OUTSIDE)
+    return bool(inside.any(axis=1).all() and home.weights @ inside.any(axis=0) > 0.5)
 
 
 def _pooled(home: Ensemble, pilot: Ensemble, rng: np.random.Generator) -> Ensemble | None:
     """`home` with the mass that the pilot has found outside it; None if that is negligible."""
-    outside = np.where(_inside(home, pilot.shared), -np.inf, pilot.log_weights + pilot.log_evidence)
+    inside = Modes.of(home.shared, home.weights).contain(pilot.shared, _OUTSIDE).any(axis=0)
+    outside = np.where(inside, -np.inf, pilot.log_weights + pilot.log_evidence)
     if normalised(outside)[1] < home.log_evidence + np.log(3 * MISSED_SHARE):
         return None
     log_weights, log_evidence = normalised(np.append(home.log_weights + home.log_evidence, outside))
