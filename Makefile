@@ -12,7 +12,7 @@ demo: $(VENV)/.base
 	$(BIN)/jenkf demo erk
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 # With the long statistical runs.
 test-all: $(VENV)/.test
@@ -46,6 +46,7 @@ paper: $(VENV)/.base
 bench: $(VENV)/.bench .venv-particles/.installed
 	$(BIN)/python -m benchmarks.peers $(FLAGS)
 	$(BIN)/python -m benchmarks.scaling $(FLAGS)
+	$(BIN)/python -m benchmarks.population $(FLAGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

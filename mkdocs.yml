@@ -7,8 +7,10 @@ nav:
   - Data: data.md
   - Models and noise: models.md
   - ODEs: odes.md
+  - Several experiments: experiments.md
   - Doses and inputs: doses.md
   - Detection limits: detection-limits.md
+  - Populations: populations.md
   - Methods: methods.md
   - Missed modes: modes.md
   - Streaming and files: streaming.md

@@ -12,7 +12,7 @@ from jenkf.methods.bridge import AbstractBridge
 from jenkf.numerics import statistics
 from jenkf.population.ensemble import Terms
 from jenkf.problem import Gaussian
-from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row
+from jenkf.run.failures import STEP_LIMIT_ADVICE, describe_failure, name_row, other_causes
 from jenkf.run.fit import Fit, Run
 
 _LOW_ESS_SHARE = 0.1
@@ -184,8 +184,9 @@ def _failures(fit: Fit, since: int) -> Iterator[str]:
             worst = steps[[steps["lost"].argmax()]]
             yield (
                 f"Many failures: the model failed for {lost:.0%} of the particles by weight, most "
-                f"at {_where(fit, worst[0])}. Those parameters count as impossible. If they are "
-                "not, mend the model; if they are, narrow the prior. "
+                f"at {_where(fit, worst[0])}. It raised, or gave NaN or inf{other_causes(fit)}. "
+                "Those parameters count as impossible. If they are not, mend the model; if they "
+                "are, narrow the prior. "
                 f"{describe_failure(fit, worst)}"
             )
             return

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jenkf.errors import SamplerError
+from jenkf.models import ODE
 from jenkf.problem.dependent import Chain
 from jenkf.run.fit import Fit, Run, natural_units
 
@@ -64,6 +65,15 @@ def describe_failure(fit: Fit, records: np.ndarray) -> str | None:
     return f"The model failed, for example, at {shown}.{traceback}"
 
 
+def other_causes(fit: Fit) -> str:
+    """What else counts as a failed run of this model, to follow a list of causes."""
+    model = fit.model
+    if not isinstance(model, ODE):
+        return ""
+    restless = "; or the system did not come to rest" * (model.steady is not None)
+    return restless + "; or an event fired without end" * any(x.level for x in model.events)
+
+
 def explain_extinction(fit: Fit, run: Run) -> str:
     """Why a run's last step left no particle."""
     before, last = run.records[-2:]
@@ -78,7 +88,7 @@ def explain_extinction(fit: Fit, run: Run) -> str:
     advice = (
         f"The ODE solver ran out of steps. {STEP_LIMIT_ADVICE}"
         if last["step_limit_failures"] > last["failures"] / 2
-        else "The model or noise raised, or gave NaN or inf. "
+        else f"The model or noise raised, or gave NaN or inf{other_causes(fit)}. "
         "Mend that, or move the prior to where the model works."
     )
     return f"No particle survives {where}. {advice} {describe_failure(fit, run.records[-1:])}"

@@ -15,7 +15,7 @@ def to_latest(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """The header and arrays as this release would have them. `version` stays the file's own."""
     if header["version"] < 2:
         header, arrays = _from_version_1(header, arrays)
-    return header, arrays
+    return observations.PLAIN | header, arrays
 
 
 def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
@@ -30,4 +30,4 @@ def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             none = np.zeros(arrays[f"{memory}/step"].shape, bool)
             arrays[f"{memory}/peak"] = np.abs(arrays[f"{memory}/y"])
             arrays[f"{memory}/stiff"] = arrays[f"{memory}/out_of_steps"] = none
-    return header | {"search": 1.0, "solver": None, "misread": False} | observations.PLAIN, arrays
+    return header | {"search": 1.0, "solver": None, "misread": False}, arrays
