@@ -66,8 +66,8 @@ def predictive_bands(
     fit, model = result._fit, result._fit.model
     samples, data_sd = replication.of_samples(fit, groups)
     varied = _changes(model, samples.rows).any()
-    row_by_row = varied and model.rows_are_independent
-    if times is None and (row_by_row or not _allows_grid(fit)):
+    jumpy = varied or len(doses(model, samples.rows)) > 0  # A line from row to row would mislead.
+    if times is None and ((varied and model.rows_are_independent) or not _allows_grid(fit)):
         asked = samples
     else:
         asked, sd = _between_rows(fit, groups, times, sd)
@@ -92,7 +92,7 @@ def predictive_bands(
                 index if asked.groups is None else asked.groups[index],
                 _levels(found, percent),
                 np.broadcast_to(channels, found.shape[2:]),
-                joined=at.ndim == 1 and not (row_by_row and asked is samples),
+                joined=at.ndim == 1 and not (jumpy and asked is samples),
             )
             for percent, channels in shown.items()
             if np.any(channels)

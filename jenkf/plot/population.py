@@ -62,8 +62,8 @@ def groups(
         order = np.argsort(-levels[2], kind="stable") if many else np.arange(len(shown))
         scale = _draw_intervals(ax, levels[:, order], marks[rows][order], height)
         ax.set_xlabel(scale.label(label), fontsize=9, **canvas.LITERAL)
-        ticks = np.linspace(0, len(shown) - 1, _LABELS_AMONG_MANY if many else len(shown))
-        ticks = ticks.round().astype(int)
+        labelled = _LABELS_AMONG_MANY if many else len(shown)
+        ticks = np.linspace(0, len(shown) - 1, labelled).round().astype(int)
         ax.set_yticks(ticks, [_short(names[shown[i]]) for i in order[ticks]], **canvas.LITERAL)
         ax.tick_params(labelleft=many or not place % across)
     sorting = f"{len(shown):,} groups, sorted by their median in each panel." * many
@@ -85,7 +85,7 @@ def _draw_intervals(ax: Axes, levels: np.ndarray, marks: np.ndarray, height: flo
     low, centre, high = np.nanmin(ends), np.median(levels[2]), np.nanmax(ends)
     width = np.subtract(*np.quantile(levels[1:4], [0.75, 0.25])) / 2
     scale = Scale.covering(low, high, centre, width, limit=40)
-    scale.apply(ax, "x", 4)
+    scale.apply(ax, "x", 5 if len(ax.figure.axes) > 1 else 9)
     margin = max(0.6, 0.02 * count)
     ax.set_ylim(count - 1 + margin, -margin)
     return scale

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
+from matplotlib.markers import TICKUP
 
 from jenkf.data import Observations
 from jenkf.plot import canvas
@@ -115,8 +116,8 @@ def draw_fit(
             _draw_data(ax, place(data.times), data, channel)
         if len(doses) and len(given := doses[(shown.min() <= doses) & (doses <= shown.max())]):
             ax.plot(
-                place(given), np.zeros(len(given)), "|", transform=ax.get_xaxis_transform(),
-                color=canvas.ACCENT, markersize=11, markeredgewidth=1.6, clip_on=False, zorder=4,
+                place(given), np.zeros(len(given)), transform=ax.get_xaxis_transform(), ls="none",
+                marker=TICKUP, color=canvas.ACCENT, markersize=7, markeredgewidth=1.8, zorder=4,
                 label="dose or event",
             )  # fmt: skip
         ax.ticklabel_format(axis="y", useOffset=False)

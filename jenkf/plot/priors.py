@@ -1,6 +1,7 @@
 """The prior of each scalar on its own, to draw behind the posterior."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def draws(result: Result, chosen: list[int]) -> Float[np.ndarray, "draws chosen"
     space, where = result._fit.space, scalars(result._fit.space)
 
     @functools.cache
-    def of_group(group: int) -> dict[str, np.ndarray]:
+    def of_group(group: int) -> dict[str, Any]:
         own: Space = result.problem.space
         if isinstance(space, Hierarchy) and space.count:
             own = space.of_group(group)

@@ -73,8 +73,8 @@ def choose_parameters(result: Result, parameters: Any) -> tuple[list[int], str |
         rows = np.flatnonzero(group == group.min())
         which = "the shared" if group.min() < 0 else "the first group's"
         some = f"The first {MOST_PANELS} of" if len(rows) > MOST_PANELS else "Only"
-        note = f"{some} {which} parameters. See plot.groups, or choose with parameters=[...]."
-        return rows[:MOST_PANELS].tolist(), note
+        advice = "See plot.groups, or choose with parameters=[...]."
+        return rows[:MOST_PANELS].tolist(), f"{some} {which} parameters. {advice}"
     # A name alone would call for a panel for every group.
     owners = [
         x if g >= MOST_PANELS else at[0] for x, at, g in zip(labels, where, group, strict=True)

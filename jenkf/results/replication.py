@@ -15,7 +15,7 @@ from jenkf.run.fit import Fit
 def has_dose(model: AbstractModel, data: Observations) -> Bool[np.ndarray, " rows"]:
     """Which rows set off an event."""
     columns = [data.covariates[name] for name in model.triggers if name in data.covariates]
-    return np.nan_to_num(columns).reshape(len(columns), len(data)).any(axis=0)
+    return np.count_nonzero(np.nan_to_num([np.zeros(len(data)), *columns]), axis=0) > 0
 
 
 def is_sample(model: AbstractModel, data: Observations) -> Bool[np.ndarray, " rows"]:

@@ -179,7 +179,8 @@ def _tables(result: Reported, fit: Fit) -> Iterator[pd.DataFrame | str]:
 
 def _across_groups(fit: Fit, own: pd.DataFrame) -> pd.DataFrame:
     """A line for each `PerGroup` parameter, or two for one with two elements."""
-    lines, first = {}, 0
+    lines: dict[str, dict[str, str]] = {}
+    first = 0
     for name in fit.space.per_group:
         count, *shape = fit.space.shapes[name]
         size = math.prod(shape)

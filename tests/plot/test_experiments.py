@@ -83,6 +83,7 @@ def test_more_panels_compile_no_more(dosed, compilations):
 def test_the_band_of_the_datas_own_sd_leaves_out_dose_rows(dosed):
     noisy = predictive_bands(dosed, None, 0, 200, None, [1, 0])[0].of_group(0)
     assert noisy.times.tolist() == [2, 4]
+    assert not noisy.joined
     widths = (noisy.levels[2] - noisy.levels[0]).ravel()
     np.testing.assert_allclose(widths, 2 * 1.645 * np.array([0.1, 0.2]), rtol=0.25)
 
