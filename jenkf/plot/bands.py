@@ -162,6 +162,7 @@ def _joined(first: Scenario, second: Scenario) -> Scenario:
         np.append(first.asked, len(first.rows) + second.asked),
         np.append(first.groups, second.groups),  # type: ignore[arg-type]
         first.seen.append(second.seen),
+        np.append(first.between, second.between),  # type: ignore[arg-type]
     )
 
 

@@ -87,8 +87,8 @@ def _repairs(fit: Fit) -> Iterator[str]:
     if fit.space.per_group:
         # A repair within a group is made as its rows come, and puts no earlier row in doubt.
         searches = np.concatenate([run.searches.records for run in fit.runs])
-        rows = searches["row"][searches["repaired"]]
-        within = searches["doubted_from"][searches["repaired"]] == rows
+        made = searches[searches["repaired"]]
+        rows, within = made["row"], made["effort"] == 0
         if within.any():
             yield f"{done} while taking in {_named(fit, _groups_at(fit, rows[within]))}."
         repaired = np.flatnonzero(fit.informative)[np.unique(rows[~within]) - 1]
@@ -98,24 +98,18 @@ def _repairs(fit: Fit) -> Iterator[str]:
 
 
 def _unsearched(fit: Fit) -> Iterator[str]:
-    searched = [run.searches.records["row"] for run in fit.runs]
+    """A search within one group of a population is recorded with no `effort`."""
+    searches, note = [run.searches.records for run in fit.runs], "Not yet searched for missed modes"
     if not fit.space.per_group:
-        if not all(map(len, searched)):
-            yield "Not yet searched for missed modes. The next update does that."
+        if not all(map(len, searches)):
+            yield f"{note}. The next update does that."
         return
+    if fit.problem.space.dim and not all(x["effort"].any() for x in searches):
+        yield f"{note} of the shared parameters. The next update does that."
     groups = np.unique(fit.data.group_index[fit.informative])
-    if missed := {g for rows in searched for g in np.setdiff1d(groups, _groups_at(fit, rows))}:
-        yield (
-            f"Not yet searched for missed modes: {_named(fit, missed)}. An update searches only "
-            "the groups that it adds rows to."
-        )
-    # A group's first search is its own, so any other search may have been of the shared ones.
-    alone = any(len(rows) == len(_groups_at(fit, rows)) for rows in searched)
-    if alone and len(groups) > 1 and fit.problem.space.dim:
-        yield (
-            "Not yet searched for missed modes of the shared parameters. Updates do that before "
-            "the number of rows has doubled."
-        )
+    covered = (_groups_at(fit, x["row"][x["effort"] == 0]) for x in searches)
+    if missed := {group for own in covered for group in np.setdiff1d(groups, own)}:
+        yield f"{note}: {_named(fit, missed)}. An update searches only groups that get new rows."
 
 
 def _groups_at(fit: Fit, taken: np.ndarray) -> np.ndarray:

@@ -195,20 +195,21 @@ def test_modes_of_groups_do_not_multiply(result, crowd):
 def test_notes_on_the_search_say_which_groups_it_covered(result):
     def notes(*records):
         searches = Searches.none(5)
-        for row, repaired, doubted_from in records:
+        for row, effort, repaired in records:
             fields = dict.fromkeys(searches.records.dtype.names, 1)
-            fields |= {"row": row, "repaired": repaired, "doubted_from": doubted_from}
+            fields |= {"row": row, "effort": effort, "repaired": repaired}
+            fields["doubted_from"] = 1 if effort and repaired else row
             searches = searches.adding(**fields)
         runs = (result._fit.runs[0]._replace(searches=searches),)
         return " ".join(repr(changed(result, runs=runs, search=1.0)).split())
 
-    visits = [(row, row == 8, row) for row in (4, 8, 12, 16, 20)]
+    visits = [(row, 0, row == 8) for row in (4, 8, 12, 16, 20)]
     assert "Not yet searched for missed modes: 2 groups (7, <b>&)." in notes(*visits[:3])
     assert "Not yet searched for missed modes of the shared" in notes(*visits)
-    whole = notes(*visits, (20, False, 20))
+    whole = notes(*visits, (20, 1, False))
     assert "Not yet" not in whole
     assert whole.endswith("repaired the particles and the evidence while taking in group _a.")
-    assert "at row 19. `history` marks 19 earlier" in notes(*visits, (20, True, 1))
+    assert "at row 19. `history` marks 19 earlier" in notes(*visits, (20, 1, True))
 
 
 @pytest.mark.parametrize(
