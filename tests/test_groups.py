@@ -89,10 +89,14 @@ def test_a_forecast_takes_a_group_or_other_covariates(fitted):
 
     np.testing.assert_allclose(starts([0.2, 9.0], group="B"), [2, 2])
     np.testing.assert_allclose(starts([0.2, 9.0], group="B", covariates={"start": 7}), [7, 7])
-    np.testing.assert_allclose(starts([9, 4, 5], group="C", covariates={"start": {5: 3}}), [3, 0.5, 3])
+    np.testing.assert_allclose(
+        starts([9, 4, 5], group="C", covariates={"start": {5: 3}}), [3, 0.5, 3]
+    )
     new = {"new_group": True, "covariates": {"start": [4.0, 5.0, 6.0]}}
     np.testing.assert_allclose(starts([1, 1, 1], **new), [4, 5, 6])
-    np.testing.assert_allclose(starts([1, 1, 1], group="B", covariates=new["covariates"]), [4, 5, 6])
+    np.testing.assert_allclose(
+        starts([1, 1, 1], group="B", covariates=new["covariates"]), [4, 5, 6]
+    )
     with pytest.raises(ValueError, match="'start'"):
         starts([1], new_group=True)
     with pytest.raises(ValueError, match=r"'Start'.*start"):
@@ -105,7 +109,9 @@ def test_simulate_takes_groups_or_a_design():
     )
     p, given = {"rate": [0.1, 0.2, 0.3]}, {"group": DATA.group, "covariates": DATA.covariates}
     expected = STARTS * np.exp(-np.tile(p["rate"], 4) * TIMES)
-    np.testing.assert_allclose(jenkf.simulate(quiet, p, TIMES, key=0, **given).values, expected, 1e-6)
+    np.testing.assert_allclose(
+        jenkf.simulate(quiet, p, TIMES, key=0, **given).values, expected, 1e-6
+    )
     gappy = DATA.replace(values=np.where(TIMES == 0.5, np.nan, 1.0))
     found = jenkf.simulate(quiet, p, gappy, key=0)
     np.testing.assert_allclose(found.values, gappy.values * expected, 1e-6)
@@ -122,7 +128,9 @@ def test_a_simulator_gets_a_changing_covariate_as_an_array_in_every_group():
         return np.zeros(len(times))
 
     covariates = {"dose": [5, 0, 5, np.nan], "tag": [1, np.nan, 2, np.nan]}
-    data = jenkf.Observations([0, 1, 0, 2], [np.nan, 1] * 2, group=list("aabb"), covariates=covariates)
+    data = jenkf.Observations(
+        [0, 1, 0, 2], [np.nan, 1] * 2, group=list("aabb"), covariates=covariates
+    )
     jenkf.log_likelihood(jenkf.Problem(PRIOR, jenkf.BlackBox(simulator), NOISE), data, {"rate": 1})
     assert seen == {1: ([0, 1], [5, 0]), 2: ([0, 2], [5, 5])}
 

@@ -12,6 +12,7 @@ import pytest
 
 import jenkf
 from jenkf.storage.archive import VERSION
+from tests.population import schools
 from tests.problems import (
     DECAY,
     LINE,
@@ -24,7 +25,7 @@ from tests.problems import (
     line_data,
     warned,
 )
-from tests.storage.saved.make import NAMES, figures, fresh
+from tests.storage.saved.make import NAMES, POPULATION, figures, fresh
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -85,6 +86,17 @@ def test_kept_files_open_and_update(version, name):
     assert len(updated.history) == len(data)
     # Resampled copies count in the ESS, so the error is up to twice what it suggests.
     assert np.all(np.abs(updated.summary()["mean"] - mean) < 8 * sd / np.sqrt(updated.ess))
+
+
+@pytest.mark.parametrize("version", range(2, VERSION + 1))
+def test_a_kept_population_opens_and_updates(version):
+    folder = SAVED / f"v{version}"
+    result = jenkf.load(folder / "population.npz", schools.PROBLEM)
+    recorded = json.loads((folder / "figures.json").read_text())["population"]
+    assert figures(result) == pytest.approx(recorded)
+    updated = result.update(POPULATION[6:])
+    assert updated.data.same_rows(POPULATION)
+    schools.assert_exact([updated], POPULATION)
 
 
 def test_damage_is_refused_or_harmless(path):
