@@ -112,8 +112,8 @@ def _ensemble(fit: Fit) -> Iterator[str]:
     shape = max(map(statistics.tail_index, uneven), default=0.0)
     if shape > _HEAVY_TAIL:
         yield f"Heavy-tailed weights: their Pareto shape is {shape:.2f}. {_remedy(fit)}"
-    distinct = min(len(np.unique(run.state.particles.position[:, 0])) for run in fit.runs)
-    if distinct < _FEW_DISTINCT * fit.num_particles:
+    distinct = min(len(np.unique(run.state.particles.position[:, :1])) for run in fit.runs)
+    if 0 < distinct < _FEW_DISTINCT * fit.num_particles:
         yield f"Few distinct particles: {distinct} of {fit.num_particles}. {_remedy(fit)}"
 
 

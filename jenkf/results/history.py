@@ -67,9 +67,12 @@ def history(fit: Fit) -> pd.DataFrame:
     owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
     # Records hold the parameters in sorted order, which does not depend on the prior's.
     columns = np.argsort(sorted(range(len(owners)), key=owners.__getitem__))
-    for label, column in zip(labels(fit.one_group), columns, strict=True):
-        table[f"{label}_mean"] = if_current(mean[:, column])
-        table[f"{label}_sd"] = if_current(sd[:, column])
+    group = fit.data.group_index
+    is_visited = np.append(-1, group[fit.informative])[taken] == group
+    for label, owner, column in zip(labels(fit.one_group), owners, columns, strict=True):
+        known = current & (is_visited | (owner not in fit.space.per_group))
+        table[f"{label}_mean"] = np.where(known, mean[:, column], np.nan)
+        table[f"{label}_sd"] = np.where(known, sd[:, column], np.nan)
     return pd.DataFrame(table).rename_axis("row")
 
 

@@ -239,20 +239,20 @@ def natural_units(
     prior: Space, position: Float[np.ndarray, "particles dim"], dtype: str
 ) -> dict[str, np.ndarray]:
     """Each parameter's values at these positions."""
-    if not isinstance(prior, Hierarchy) or prior.count == 1:
-        with precision(dtype):
+    with precision(dtype):
+        if not isinstance(prior, Hierarchy):
             return jax.device_get(_constrain(prior, position))
-    # A group at a time, so that a new one compiles nothing.
-    shared, own = prior.split(position)
-    each = [
-        natural_units(prior.of_group(group), np.hstack([shared, own[:, group]]), dtype)
-        for group in range(prior.count)
-    ]
-    values = each[0] if each else natural_units(prior.shared, shared, dtype)
-    empty = {name: np.zeros((len(position), *prior.shapes[name])) for name in prior.per_group}
-    return values | {
-        name: np.concatenate([x[name] for x in each] or [empty[name]], axis=1) for name in empty
-    }
+        # A group at a time, so that a new one compiles nothing.
+        (shared, own), constrain = prior.split(position.astype(dtype)), _constrain.pinned()
+        each = [
+            constrain(prior.of_group(group), np.hstack([shared, own[:, group]]))
+            for group in range(prior.count)
+        ]
+        values = jax.device_get(each[0] if each else _constrain(prior.shared, shared))
+    for name in prior.per_group:
+        none = np.zeros((len(position), 0, *prior.shapes[name][1:]), dtype)
+        values[name] = np.concatenate([none, *(np.asarray(x[name]) for x in each)], axis=1)
+    return values
 
 
 @contextmanager
