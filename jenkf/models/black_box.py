@@ -214,7 +214,7 @@ class BlackBox(AbstractModel):
         calls = [
             (request.times, request.parameters(ensemble, particle))
             for request, particles in zip(asked, chosen, strict=True)
-            for particle in particles
+            for particle in particles.tolist()
         ]
         answers = self._call_all(calls)
         keys = {answer.missing_key if isinstance(answer, _Raised) else None for answer in answers}

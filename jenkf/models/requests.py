@@ -45,7 +45,7 @@ def requests(schedule: Schedule, varying: frozenset[str]) -> list[Request]:
     if stops is None or schedule.group is None:
         return [Request(0, np.asarray(schedule.times)[:length], np.arange(length), {})]
     lasts = np.flatnonzero(stops.next_row[:length] >= length)
-    spans = [np.arange(stops.first_of_row[row], stops.of_row[row] + 1) for row in lasts]
+    spans = [np.arange(int(stops.first_of_row[row]), int(stops.of_row[row]) + 1) for row in lasts]
     found: list[Any] = []
     for row, own in zip(lasts, spans, strict=True):
         own = own if varying else own[stops.row[own] >= 0]

@@ -98,7 +98,8 @@ class Schedule(NamedTuple):
             padded(np.searchsorted(group[order], group[visited]), capacity, 0),
             padded(following, capacity, capacity),
         )
-        return cls(*plain, padded(group[visited], capacity, 0), Stops(*stops))  # type: ignore[misc]
+        fields: Any = (*plain, padded(group[visited], capacity, 0), Stops(*stops))
+        return cls(*fields)
 
     def grids(self) -> list[Float[np.ndarray, " own"]]:
         """The latest time of all, and then the times of each group's rows."""

@@ -48,4 +48,5 @@ def centre_and_root(points: Table, weights: Weights) -> tuple[np.ndarray, np.nda
     """The mean, and a triangular root of the covariance that is never singular."""
     mean = weights @ points
     anomalies = np.sqrt(weights)[:, None] * (points - mean)
-    return mean, np.linalg.qr(np.concatenate([anomalies, 1e-12 * np.eye(len(mean))]), mode="r")
+    root = np.linalg.qr(np.concatenate([anomalies, 1e-12 * np.eye(len(mean))]), mode="r")
+    return mean, np.asarray(root)

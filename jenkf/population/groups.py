@@ -147,15 +147,14 @@ class Group:
             noise = scale * rng.standard_normal((dim, size))
         chance = Chance(relabel, keep, noise, rng.random((2, size)))  # type: ignore[arg-type]
         with precision("float64"):
-            found = Proposed(
-                *map(np.asarray, self._propose(self.prior, guide, here, there, position, chance))
-            )  # type: ignore[arg-type]
+            found = self._propose(self.prior, guide, here, there, position, chance)
+        found = jax.tree.map(np.asarray, found)
         # One that is not finite stays where it was, and is refused.
         broken = ~np.isfinite(found.own).all(axis=1)
         own = np.where(broken[:, None], position, found.own).astype(self.fit.dtype).astype(float)
         log_density = np.where(broken, np.inf, found.log_density)
         log_ratio = np.where(broken, -np.inf, found.log_ratio)
-        return found._replace(own=own, log_ratio=log_ratio, log_density=log_density)  # type: ignore[arg-type]
+        return found._replace(own=own, log_ratio=log_ratio, log_density=log_density)
 
 
 class Groups(Sequence[Group]):

@@ -212,7 +212,7 @@ class Target(eqx.Module):
             deviation *= lax.rsqrt(variance[:, :1])
         # Old rows land in the first slot, which the first new row then overwrites.
         slot, is_new = jnp.maximum(index - split, 0), index >= split
-        found = (deviation, variance, score)
+        found: tuple[Array, ...] = (deviation, variance, score)
         if self.schedule.group is not None:  # Then an old row can come after a new one.
             found = tuple(
                 x if was is None else jnp.where(is_new, x, was[0])

@@ -101,7 +101,7 @@ class _Table:
         if times.ndim > 1 or not len(self.times):
             return self._add(times, measured=True)
         waiting: dict[float, list[int]] = {}
-        for row in np.flatnonzero(~self.between):
+        for row in np.flatnonzero(~self.between).tolist():
             waiting.setdefault(self.times[row], []).append(row)
         rows, added, last = [], [], {}  # type: ignore[var-annotated]
         for time in times:

@@ -1,6 +1,7 @@
 """What some draws of the parameters predict for some rows."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -84,11 +85,7 @@ class Forecast:
                 f"{draws:,} draws at {len(self.place):,} times would pass the limit of "
                 f"{MOST_CELLS:,} numbers in one array. Lower `num_draws`, or ask for fewer `times`."
             )
-
-        def solve(model: AbstractModel) -> Solution:
-            predicted, out_of_steps = _walk(prior, row_shape, model, self.free, schedule)
-            return Solution(np.asarray(predicted)[:, self.place], np.asarray(out_of_steps))
-
+        solve = partial(self.solve, row_shape=row_shape)
         with model.watching():
             if not isinstance(model, ODE):
                 return solve(model).values
@@ -97,6 +94,11 @@ class Forecast:
             for_values = Standards.for_values(relative=self.problem.noise.is_relative)
             standards = for_values if measure is None else Standards(measure, measure, measure)
             return verified(model, solve, standards, step)
+
+    def solve(self, model: AbstractModel, row_shape: tuple[int, ...]) -> Solution:
+        """One run of each draw, unchecked."""
+        found, out_of_steps = _walk(self.problem.space, row_shape, model, self.free, self.schedule)
+        return Solution(np.asarray(found)[:, self.place], np.asarray(out_of_steps))
 
     def log_likelihoods(self, predicted: Predictions) -> Float[np.ndarray, "draws asked"]:
         """Of each row's own values."""

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jenkf
-from jenkf.run.forward import solver as run_with
+from jenkf.run.forecasts import Forecast
 from tests.problems import evaluations_of_steps
 
 PRIOR = {"k": dist.Normal(1, 1)}
@@ -21,8 +21,8 @@ def solve(model, ks, times):
     """One solve under the model's own settings, with no check to mend it."""
     problem = jenkf.Problem(PRIOR, model, UNIT)
     with jax.enable_x64(True):
-        run = run_with(problem, {"k": np.array(ks, float)}, np.array(times, float), ())
-        return run(model).values
+        rows, draws = jenkf.Observations(times, np.ones(len(times))), {"k": np.array(ks, float)}
+        return Forecast(problem, rows, np.ones(len(times), bool), draws).solve(model, ()).values
 
 
 def decay(t, y, p):
