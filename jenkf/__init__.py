@@ -12,6 +12,7 @@ from jenkf.data import Observations, read_table
 from jenkf.errors import SamplerError, SamplerWarning
 from jenkf.methods import ISSMCS, MHSMCS, AdaptiveSMCS, EnKF, EnKFSMCS, EnKFSMCSWR, TemperedSMCS
 from jenkf.models import ODE, BlackBox, Event, Function, SteadyState
+from jenkf.petab import read_petab, read_sbml
 from jenkf.problem import Gaussian, Likelihood, LogNormal, PerGroup, Problem, Target
 from jenkf.results.result import Result
 from jenkf.run.forward import log_likelihood, simulate
@@ -47,6 +48,8 @@ __all__ = [
     "laplace",
     "load",
     "log_likelihood",
+    "read_petab",
+    "read_sbml",
     "read_table",
     "sample",
     "simulate",

@@ -41,6 +41,7 @@ class System(NamedTuple):
         observe: Gives a row's prediction.
         after_row: Gives the state after a row.
         rests_at: A covariate. At each stop where it is given, the system first comes to rest.
+        starts_at: A covariate that takes the place of `t0`.
     """
 
     t0: float
@@ -51,6 +52,7 @@ class System(NamedTuple):
     observe: Field
     after_row: Field | None
     rests_at: str | None
+    starts_at: str | None
 
 
 class _Leg(NamedTuple):
@@ -116,7 +118,11 @@ class Course(NamedTuple):
         """At the row of the memory if the group `resumes`, and else at `t0`."""
         system, timetable, tolerances = self.system, self.timetable, self.tolerances
         reached = self.stops.of_row[self.start - 1]
-        now = jnp.where(resumes, self.stops.times[reached], system.t0)
+        t0: Any = system.t0
+        if system.starts_at is not None:
+            stated = self.stops.covariates[system.starts_at][first]
+            t0 = jnp.minimum(stated, self.stops.times[first])
+        now = jnp.where(resumes, self.stops.times[reached], t0)
         parameters = own.at_stop(self.schedule, jnp.where(resumes, reached, first))
         inputs = timetable.with_inputs(now, {})
         parameters = parameters._replace(fixed=parameters.fixed | inputs)
@@ -137,7 +143,9 @@ class Course(NamedTuple):
             return Trajectories.setting_out(found.at.y), found.watch.armed if found.watch else armed
 
         kept, armed = memory._replace(peak=memory.peak[:count]), resumes & (memory.peak[count:] > 0)
-        at = choose(resumes, kept, Trajectories.setting_out(parameters.map(system.y0, axis=-1)))
+        y0 = parameters.map(system.y0, axis=-1)
+        y0 = y0 if system.starts_at is None else jnp.where(t0 < stated, jnp.nan, y0)
+        at = choose(resumes, kept, Trajectories.setting_out(y0))
         if meanwhile is not None:
             at, armed = when(~resumes, settled, (at, armed))
         progress = self.integrator.resting(at, tolerances)

@@ -94,6 +94,7 @@ class ODE(AbstractModel):
     after_row: StateFunction | None = eqx.field(static=True)
     steady: SteadyState | None
     _rests_at: str | None = eqx.field(static=True)
+    _starts_at: str | None = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
     tolerances: Tolerances
     given: frozenset[str] = eqx.field(static=True)
@@ -129,7 +130,7 @@ class ODE(AbstractModel):
         self.after_row = (
             None if after_row is None else user_function(after_row, "after_row", "(t, y, p)")
         )
-        self._rests_at = None
+        self._rests_at = self._starts_at = None
         given: dict[str, Any] = {}
         if rtol is not None:
             given["rtol"] = check_number("rtol", rtol, at_least=0)
@@ -156,7 +157,8 @@ class ODE(AbstractModel):
 
     @property
     def triggers(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(x.trigger for x in self.events if x.trigger is not None))
+        names = (*(event.trigger for event in self.events), self._rests_at)
+        return tuple(dict.fromkeys(name for name in names if name is not None))
 
     @property
     def needs_stops(self) -> bool:
@@ -206,6 +208,10 @@ class ODE(AbstractModel):
         That is after the row's events and before its measurement, and takes no time.
         """
         return replaced(self, _rests_at=covariate)
+
+    def _starting_at(self, covariate: str) -> "ODE":
+        """The same, but each group starts when `covariate` says. With an earlier row, it fails."""
+        return replaced(self, _starts_at=covariate)
 
     def fully_observed(self) -> "ODE":
         """The same system, predicting its whole state."""
@@ -301,4 +307,5 @@ class ODE(AbstractModel):
             if after_row is None
             else partial(flat.changed, after_row, "`after_row`"),
             rests_at=self._rests_at,
+            starts_at=self._starts_at,
         )
