@@ -82,16 +82,14 @@ class _Assembly:
         return Problem(prior, model, noise), observations(rows, list(channels), columns)
 
     def _channels(self) -> tuple[dict[str, Formula], MeasurementNoise]:
-        """Noise sees only predictions. If it needs more of the state, it gets a channel for that."""
+        """Noise sees only predictions. What else it needs of the state gets a channel."""
         observables, channels, scales = self.study.observables, {}, []
         for name, x in observables.items():
-            filled = {
-                hole: self.covariates.choose(
-                    hole.partition(":")[2], overrides(self.rows, name, hole)
-                )
-                for holes in x.placeholders.values()
-                for hole in holes
-            }
+            filled = {}
+            for hole in (hole for holes in x.placeholders.values() for hole in holes):
+                short = hole.rpartition(":")[2]
+                column = short if short.endswith(f"_{name}") else f"{name}:{short}"
+                filled[hole] = self.covariates.choose(column, overrides(self.rows, name, hole))
             formulas = (replaced(formula, filled) for formula in (x.formula, x.noise))
             channels[name], scale = self.equations.expanded(formulas)
             scales.append(scale * (number(x.base) if x.base else ONE))

@@ -98,7 +98,8 @@ class Covariates:
         """Numbers go into the covariate `name`. Formulas are counted off in `name:formula`."""
         if len(distinct := dict.fromkeys(values)) == 1:
             return values[0]
-        formulas = [x for x in distinct if x.op != "number" or not math.isfinite(x.value)]
+        numbers = {x for x in distinct if x.op == "number" and math.isfinite(x.value)}
+        formulas = [x for x in distinct if x not in numbers or len(numbers) == 1]
         codes, chosen = {x: code for code, x in enumerate(formulas, 1)}, NAN
         if len(formulas) < len(distinct):
             self.columns[name] = np.array([0.0 if x in codes else x.value for x in values])
