@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 # For the benchmarks, as in: make paper FLAGS=--quick
 FLAGS ?=
 
-.PHONY: demo test test-all lint docs notebooks wheel accuracy stress paper bench
+.PHONY: demo test test-all lint docs notebooks wheel accuracy stress paper bench bench-petab
 
 demo: $(VENV)/.base
 	$(BIN)/jenkf demo erk
@@ -47,6 +47,15 @@ bench: $(VENV)/.bench .venv-particles/.installed
 	$(BIN)/python -m benchmarks.peers $(FLAGS)
 	$(BIN)/python -m benchmarks.scaling $(FLAGS)
 	$(BIN)/python -m benchmarks.population $(FLAGS)
+
+# Beside AMICI and pyPESTO, which need a C++ compiler. It takes about an hour, and is not in CI.
+bench-petab: $(VENV)/.test .venv-amici/.installed
+	$(BIN)/python -m benchmarks.petab $(FLAGS)
+
+.venv-amici/.installed: benchmarks/petab/requirements.txt
+	$(PYTHON) -m venv .venv-amici
+	.venv-amici/bin/pip install --quiet -r $<
+	touch $@
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

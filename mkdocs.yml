@@ -11,6 +11,7 @@ nav:
   - Doses and inputs: doses.md
   - Detection limits: detection-limits.md
   - Populations: populations.md
+  - PEtab and SBML: petab.md
   - Methods: methods.md
   - Missed modes: modes.md
   - Streaming and files: streaming.md

@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -24,6 +25,7 @@ PAGES = [
 @pytest.mark.slow
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs" / "petab", tmp_path / "docs" / "petab")
     namespace = {"__name__": "__main__"}
     for block in CODE.findall(page.read_text()):
         exec(compile(block, str(page), "exec"), namespace)

@@ -19,7 +19,7 @@ from jenkf.storage import archive
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Gives the exit status: 0, 1 after an error, or 130 after Ctrl-C."""
-    args = options.parser().parse_args(argv)
+    args = options.parse(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", jenkf.SamplerWarning)
         warnings.showwarning = lambda message, *_, **__: _say(
@@ -55,8 +55,11 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    data = _read(args)
-    problem = files.read_problem(Path(args.model))
+    if options.is_petab(args.model):
+        problem, data, _ = jenkf.read_petab(args.model)
+    else:
+        data = _read(args)
+        problem = files.read_problem(Path(args.model))
     path, given = _folder(args.out) / files.RESULT, _given(args)
     try:
         saved = archive.load(path, problem) if path.exists() else None

@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jenkf
@@ -21,8 +22,7 @@ DEFAULTS = {"particles": 1000, "seed": 0, "runs": 1, "method": "AdaptiveSMCS", "
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 _LIMITS = _COLUMNS | {"metavar": "LIMIT"}
 _TABLE: dict[str, dict[str, Any]] = {
-    "time": _COLUMNS
-    | {"required": True, "help": "numbers or dates; or several columns of numbers"},
+    "time": _COLUMNS | {"help": "numbers or dates; or several columns of numbers (required)"},
     "values": _COLUMNS | {"help": "the measurements (default: all other columns)"},
     "sd": _COLUMNS | {"help": "their standard deviations: one column for all, or one for each"},
     "group": {"metavar": "COLUMN", "help": "the label of each row's run, well or patient"},
@@ -58,12 +58,18 @@ def parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser(
         "fit",
-        help="fit a model to a table",
-        description="Fit a model to a table. Run it again, and it takes in only the new rows.",
+        help="fit a model to a table, or a PEtab problem",
+        description="Fit a model to a table, or a PEtab problem. Run it again, and it takes in "
+        "only the new rows.",
     )
-    fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`")
-    fit.add_argument("data", metavar="DATA.csv", help="a text table or an xlsx workbook")
-    fit.add_argument("--out", metavar="DIR", required=True, help="the folder to write to")
+    fit.add_argument(
+        "model", metavar="MODEL.py", help="a Python file that defines `problem`; or PEtab's X.yaml"
+    )
+    data = fit.add_argument(
+        "data", metavar="DATA.csv", help="a text table or an xlsx workbook; none for PEtab"
+    )
+    data.required = False  # With nargs="?" instead, no option could come before it.
+    fit.add_argument("--out", metavar="DIR", help="the folder to write to (for PEtab, X_fit)")
     table = fit.add_argument_group("reading the table")
     for name, settings in _TABLE.items():
         table.add_argument(_flag(name), **settings)
@@ -92,6 +98,31 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--traceback", action="store_true", help="show errors in full")
     return root
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments. Which of them `fit` needs depends on the kind of its model."""
+    args = parser().parse_args(argv)
+    if args.command != "fit":
+        return args
+    refuse = _Parser(prog="jenkf fit").error
+    if is_petab(args.model):
+        given = [_flag(name) for name in _TABLE if getattr(args, name) is not None]
+        if extra := [args.data] * (args.data is not None) + given:
+            refuse(f"a PEtab problem lists its own tables. Leave out {', '.join(extra)}")
+        args.out = f"{Path(args.model).stem}_fit" if args.out is None else args.out
+        return args
+    if Path(args.model).suffix.lower() in (".xml", ".sbml"):
+        refuse("give PEtab's YAML file, or a Python file that calls jenkf.read_sbml")
+    needed = {"DATA.csv": args.data, "--out": args.out, "--time": args.time}
+    if absent := [name for name, value in needed.items() if value is None]:
+        refuse(f"the following arguments are required: {', '.join(absent)}")
+    return args
+
+
+def is_petab(model: str) -> bool:
+    """Whether the model's file is a PEtab problem."""
+    return Path(model).suffix.lower() in (".yaml", ".yml")
 
 
 def table_options(args: argparse.Namespace) -> dict[str, Any]:
