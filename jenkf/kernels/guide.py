@@ -40,6 +40,9 @@ _UNGATED = 0.1
 # A slope that the linearisation has left is kept if its square is this many times the variance
 # that independent particles would give it. Chance slopes would add up over the groups.
 _SIGNIFICANT = 25.0
+_GRIPS = (1.0, 0.3, 0.01)
+# The gain in mean log density that a looser grip must bring, for each step down.
+_WORTHWHILE = 0.02
 
 
 class Given(NamedTuple):
@@ -47,7 +50,7 @@ class Given(NamedTuple):
 
     shared: Float[Array, "shared particles"]
     centre: Own
-    spread: Own
+    precision: Float[Array, "own own particles"]
 
 
 class Component(NamedTuple):
@@ -58,6 +61,7 @@ class Component(NamedTuple):
         anchor: Their mean shared position.
         whitening: Gives `x`.
         origin: Their mean own position.
+        grip: The power of the prior's outline. It is small for a group far out in a heavy tail.
         precision: The likelihood's.
         pull: Its log's gradient at the origin, as a linear function of (1, x).
         level: The slope of the noise's log variance along `x`.
@@ -69,6 +73,7 @@ class Component(NamedTuple):
     anchor: Float[Array, " shared"]
     whitening: Float[Array, "shared shared"]
     origin: Float[Array, " own"]
+    grip: Scalar
     precision: Float[Array, "own own"]
     pull: Float[Array, "own 1+shared"]
     level: Float[Array, " shared"]
@@ -110,7 +115,9 @@ def fit(
     count: int,
 ) -> Component:
     """A guide with `count` components and the prior's. Each row's likelihood has its exponent."""
-    usable = trustworthy(residuals, weights) & jnp.isfinite(given.centre + 1 / given.spread).all(0)
+    usable = trustworthy(residuals, weights) & jnp.isfinite(given.centre + given.precision).all(
+        (0, 1)
+    )
     weights = jnp.where(usable, weights, 0.0) / jnp.sum(weights, where=usable)
     shares = weights[None] * (_memberships(own, weights, count) if count > 1 else 1.0)
 
@@ -159,21 +166,21 @@ class _Map(NamedTuple):
     @classmethod
     def at(cls, component: Component, given: Given) -> "_Map":
         x = component.whitening @ (given.shared - component.anchor[:, None])
-        trust, tightness = jnp.exp(jnp.clip(-component.level @ x, -20, 20)), given.spread**-2
-        dim = len(tightness)
-        identity = jnp.broadcast_to(
-            jnp.eye(dim, dtype=x.dtype)[:, :, None], (dim, *tightness.shape)
-        )
-        precision = trust[None, None] * component.precision[:, :, None] + identity * tightness[None]
+        trust, dim = jnp.exp(jnp.clip(-component.level @ x, -20, 20)), len(given.centre)
+        prior, offset = component.grip * given.precision, given.centre - component.origin[:, None]
+        precision = prior + trust[None, None] * component.precision[:, :, None]
         pull = trust[None] * (component.pull[:, :1] + component.pull[:, 1:] @ x)
-        pull += tightness * (given.centre - component.origin[:, None])
+        pull += sum_rows(prior * offset[:, None])
+        identity = jnp.broadcast_to(jnp.eye(dim, dtype=x.dtype)[:, :, None], prior.shape)
 
         # Cholesky's elimination, which takes [P, b, I] to [U, U'^-1 b, U'^-1] for P = U'U.
         def eliminate(k: Array, rows: Array) -> Array:
             index = jnp.arange(2 * dim + 1)[:, None]
             pivot = jnp.where(index >= k, rows[k] * lax.rsqrt(rows[k, k])[None], 0.0)
             below = jnp.where(index[:dim] > k, pivot[:dim], 0.0)
-            return (rows - below[:, None] * pivot[None]).at[k].set(pivot)
+            return jnp.where(
+                index[:dim, None] == k, pivot[None], rows - below[:, None] * pivot[None]
+            )
 
         rows = jnp.concatenate([precision, pull[:, None], identity], axis=1)
         rows = lax.fori_loop(0, dim, eliminate, rows)
@@ -183,10 +190,13 @@ class _Map(NamedTuple):
         offset = own - component.origin[:, None]
         return sum_rows(jnp.swapaxes(self.upper, 0, 1) * offset[:, None]) - self.location
 
+    def log_slope(self) -> PerParticle:
+        return sum_rows(jnp.log(jnp.stack([self.upper[k, k] for k in range(len(self.upper))])))
+
     def standardise(self, component: Component, own: Own) -> tuple[Own, PerParticle]:
         """The standard position, and the component's log density."""
         standard = component.rest.whiten_columns(self.reduced(component, own))
-        log_slope = sum_rows(jnp.log(jnp.diagonal(self.upper).T)) - component.rest.log_volume()
+        log_slope = self.log_slope() - component.rest.log_volume()
         return standard, jnp.nan_to_num(_log_t(standard) + log_slope, nan=-jnp.inf, neginf=-jnp.inf)
 
     def colour(self, component: Component, standard: Own) -> Own:
@@ -230,14 +240,21 @@ def _component(
         level=level,
     )
 
-    map_ = _Map.at(component, given)
-    reduced = map_.reduced(component, own)
-    root = anomalies(reduced.T, weights)[1]
-    drift = root.T @ basis[:, :shared]
-    left = jnp.sum(root**2, axis=0) - jnp.sum(drift**2, axis=1)
-    by_chance = _SIGNIFICANT * jnp.sum(weights**2) * left[:, None]
-    drift *= jnp.maximum(1 - by_chance / (drift**2 + 1e-300), 0.0)
-    return component._replace(drift=drift, rest=Normal.fit((reduced - drift @ map_.x).T, weights))
+    def matched(grip: Scalar) -> tuple[Component, Scalar]:
+        map_ = _Map.at(found := component._replace(grip=grip), given)
+        reduced = map_.reduced(found, own)
+        root = anomalies(reduced.T, weights)[1]
+        drift = root.T @ basis[:, :shared]
+        left = jnp.sum(root**2, axis=0) - jnp.sum(drift**2, axis=1)
+        by_chance = _SIGNIFICANT * jnp.sum(weights**2) * left[:, None]
+        drift *= jnp.maximum(1 - by_chance / (drift**2 + 1e-300), 0.0)
+        rest = Normal.fit((reduced - drift @ map_.x).T, weights)
+        score = weights @ jnp.where(weights > 0, map_.log_slope(), 0.0) - rest.log_volume()
+        return found._replace(drift=drift, rest=rest), jnp.nan_to_num(score, nan=-jnp.inf)
+
+    candidates, scores = lax.map(matched, jnp.asarray(_GRIPS, own.dtype))
+    best = jnp.argmax(scores - _WORTHWHILE * jnp.arange(len(_GRIPS), dtype=scores.dtype))
+    return jax.tree.map(lambda x: x[best], candidates)
 
 
 def _of_prior(given: Given, share: Scalar) -> Component:
@@ -251,6 +268,7 @@ def _of_prior(given: Given, share: Scalar) -> Component:
         anchor=zeros(shared),
         whitening=jnp.eye(shared, dtype=share.dtype),
         origin=zeros(own),
+        grip=zeros() + 1,
         precision=zeros(own, own),
         pull=zeros(own, 1 + shared),
         level=zeros(shared),

@@ -50,6 +50,7 @@ class _Leap:
         self.ensemble, self.rng, self.num_groups = ensemble, rng, len(groups)
         self.group: Group = groups[index]
         self.own, self.shared = ensemble.owns[index], Shared.of(ensemble)
+        self.is_rough = False
         self.most = most_components(groups.fit.method, ensemble)  # type: ignore[arg-type]
 
     def fitted(
@@ -81,6 +82,7 @@ class _Leap:
             unlike = self.ensemble.weights @ np.nan_to_num(np.tanh((pair[0] - pair[1]) / 2) ** 2)
             if (variance := 2 * unlike / max(1 - unlike, 1e-3) ** 2) < _POOR_GUIDE:
                 break
+        self.is_rough |= bool(variance >= _POOR_GUIDE)
         # A draw costs one pass of this group, and noise in the weights passes of all.
         total = int(np.clip(np.sqrt(PASSES_PER_LOSS * self.num_groups * variance), 2, _MOST_DRAWS))
         chosen, log_sum = own.own, pair[0]
@@ -115,8 +117,11 @@ class _Leap:
 
 def leapt(
     ensemble: Ensemble, groups: Groups, index: int, rng: np.random.Generator
-) -> Ensemble | None:
-    """The ensemble with the group's exponent at 1; or None if no guide was found."""
+) -> tuple[Ensemble, bool] | None:
+    """The ensemble with the group's exponent at 1; or None if no guide was found.
+
+    Also whether the guide was poor. It may then have missed mass in a way that the ESS cannot show.
+    """
     leap = _Leap(ensemble, groups, index, rng)
     group, own, log_old = leap.group, leap.own, np.zeros(ensemble.size)
     present = _Draws(*group.score(leap.shared, own.position), own.log_density(group.exponent))
@@ -129,7 +134,7 @@ def leapt(
         return None
     draws, count = found
     own, log_new = leap.integrated(draws, log_rest + draws.log_weights(1), count, 1, False)
-    return ensemble.having(index, own).reweighted(log_new - log_old)
+    return ensemble.having(index, own).reweighted(log_new - log_old), leap.is_rough
 
 
 def risen(log_weights: PerPoint, log_increment: PerPoint, exponent: float, ess: float) -> float:

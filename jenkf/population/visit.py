@@ -52,8 +52,8 @@ class Visit:
         threshold = method.ess_threshold * size * (_SHORT if short else 1)  # type: ignore[attr-defined]
         self._forecast()
         while group.exponent < 1:
-            self._stage(threshold)
-            if self.ensemble.ess and (group.exponent < 1 or self.ensemble.ess < threshold):
+            is_rough = self._stage(threshold)
+            if self.ensemble.ess and (is_rough or self.ensemble.ess < threshold):
                 self.refresh()
         group.old_rows, group.start = rows, None
         self.ensemble = self.ensemble.having(index, self.ensemble.owns[index].settled())
@@ -94,8 +94,11 @@ class Visit:
             np.where(own.log_base > -np.inf, 0.0, -np.inf)
         )
 
-    def _stage(self, threshold: float) -> None:
-        """Raise the group's exponent: to 1 by reweighting or by a leap, or else by one stage."""
+    def _stage(self, threshold: float) -> bool:
+        """Raise the group's exponent: to 1 by reweighting or by a leap, or else by one stage.
+
+        Tells whether a refresh must follow, whatever the ESS.
+        """
         ensemble, group, count = self.ensemble, self.groups[self.index], len(self.groups)
         increment, stages = ensemble.owns[self.index].log_increment, self.report.get("resamplings")
         best = ensemble.reweighted((1 - group.exponent) * increment)
@@ -103,9 +106,9 @@ class Visit:
         pays = leap.PASSES_PER_LOSS * count * loss > _LEAP_PASSES
         if best.ess and pays and (count > _FEW_GROUPS or not group.exponent):
             found = leap.leapt(ensemble, self.groups, self.index, self.rng)
-            if found is not None and found.ess > max(best.ess, _LEAP_ESS * ensemble.size):
-                self.ensemble, group.exponent, self.report["transports"] = found, 1.0, 1
-                return
+            if found is not None and found[0].ess > max(best.ess, _LEAP_ESS * ensemble.size):
+                self.ensemble, group.exponent, self.report["transports"] = found[0], 1.0, 1
+                return found[1]
         exponent = 1.0
         if 0 < best.ess < threshold and (stages or 0) < constants.MOST_STAGES:
             survivors = effective_size(np.where(increment > -np.inf, ensemble.log_weights, -np.inf))
@@ -114,6 +117,7 @@ class Visit:
             exponent = leap.risen(ensemble.log_weights, increment, group.exponent, kept)
         self.ensemble = ensemble.reweighted((exponent - group.exponent) * increment)
         group.exponent = exponent
+        return exponent < 1
 
     def _lowest(self) -> None:
         self.report["lowest_ess"] = min(self.report.get("lowest_ess", np.inf), self.ensemble.ess)

@@ -53,13 +53,15 @@ class Link(NamedTuple):
         source: A function of `p`, or a distribution that reads nothing.
         shape: In natural units.
         unconstrained_shape: That of its share of a position.
-        covariates: The names that it reads, and that are not in the prior.
+        reads: The names that it looks up in `p`.
+        covariates: Those among them that are not in the prior.
     """
 
     name: str
     source: Callable[[Values], dist.Distribution] | Entry
     shape: tuple[int, ...]
     unconstrained_shape: tuple[int, ...]
+    reads: frozenset[str] = frozenset()
     covariates: tuple[str, ...] = ()
 
     @classmethod
@@ -67,14 +69,14 @@ class Link(NamedTuple):
         cls, name: str, label: str, fn: Any, above: Values, refusals: dict[str, str]
     ) -> "Link":
         """Trace `fn` on the entries `above`. `refusals` says why it may not read the others."""
-        fn, covariates = user_function(fn, label.strip("`"), "(p)"), []
+        fn, reads = user_function(fn, label.strip("`"), "(p)"), {}
         found: list[Any] = []
 
         class Reader(dict):
-            def __missing__(self, wanted: str) -> Array:
+            def __getitem__(self, wanted: str) -> Any:
                 if wanted in refusals:
                     raise ValueError(f"{label} reads {wanted!r}, {refusals[wanted]}")
-                covariates.append(wanted)
+                reads[wanted] = wanted not in above
                 return self.setdefault(wanted, jnp.ones(()) + 0)
 
             def get(self, wanted: str, default: Any = None) -> Any:
@@ -97,7 +99,7 @@ class Link(NamedTuple):
                 f"JAX cannot trace {label}. Return a NumPyro distribution, not one of SciPy's; use "
                 "`jax.numpy` instead of NumPy or `math`, and `jnp.where` instead of `if`."
             ) from error
-        return cls(name, fn, found[0], found[1], tuple(covariates))
+        return cls(name, fn, found[0], found[1], frozenset(reads), tuple(filter(reads.get, reads)))
 
     def distribution(self, p: Values) -> dist.Distribution:
         """Given the entries above."""
@@ -163,15 +165,23 @@ class Chain(NamedTuple):
         )
         return sum(terms, jnp.zeros(()))
 
-    def outline(self, p: Values) -> tuple[Position, Position]:
-        """Roughly, the centre and the spread of its positions."""
-        values, centres, spreads = {}, [], []  # type: ignore[var-annotated]
+    def outline(self, p: Values) -> tuple[Position, Float[Array, "dim dim"]]:
+        """Roughly, the centre and the precision of its positions."""
+        values, centres, spreads, tied = {}, [], [], False  # type: ignore[var-annotated]
         for link, d, onto in self._each(p, values):
             centre, spread = _outline(d, onto)
+            tied |= bool(innermost(d).event_shape or values.keys() & link.reads)
             values[link.name] = onto(centre)
             centres.append(centre.ravel())
             spreads.append(spread.ravel())
-        return jnp.concatenate(centres), jnp.concatenate(spreads)
+        centre = jnp.concatenate(centres)
+        precision = jnp.eye(self.dim) * jnp.concatenate(spreads)[None, :] ** -2
+        if tied:
+            curvature = -jax.jacfwd(jax.jacfwd(lambda x: self.follow(x, p)[1]))(centre)
+            precision = jnp.where(
+                jnp.isfinite(jnp.linalg.cholesky(curvature)).all(), curvature, precision
+            )
+        return centre, precision
 
     def _each(
         self, p: Values, values: Values

@@ -118,8 +118,8 @@ class Hierarchy(eqx.Module):
         values = self.shared.constrain(shared)
         return discard_invalid(self._map(self.shared.own.follow, own, values)[1])
 
-    def outline(self, shared: Points) -> tuple[Own, Own]:
-        """Roughly, the centre and the spread of the groups' own positions, given the shared."""
+    def outline(self, shared: Points) -> tuple[Own, Float[Array, "particles groups own own"]]:
+        """Roughly, the centre and the precision of the groups' own positions, given the shared."""
         nothing, values = jnp.zeros((len(shared), self.count)), self.shared.constrain(shared)
         return self._map(lambda _, p: self.shared.own.outline(p), nothing, values)
 
