@@ -7,7 +7,7 @@ there.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,59 +22,12 @@ from jenkf.numerics.weights import discard_invalid
 from jenkf.problem import densities
 from jenkf.problem.dependent import Chain, Link, PerGroup, refusals
 from jenkf.problem.entries import Entry, checked_entry
+from jenkf.problem.families import Family, families_of
 from jenkf.problem.frozen import from_scipy
-from jenkf.problem.transforms import innermost, log_density_through, onto_support
+from jenkf.problem.transforms import innermost, log_density_through
 
 PerParticle = Float[Array, " particles"]
 Natural = dict[str, Array]
-
-
-_WITH_QUANTILES = (
-    dist.Cauchy, dist.Exponential, dist.HalfCauchy, dist.HalfNormal, dist.Laplace, dist.Logistic,
-    dist.LogNormal, dist.LogUniform, dist.Normal, dist.Uniform,
-)  # fmt: skip
-
-
-class _Family(NamedTuple):
-    """Parameters whose distributions differ only in their numbers, stacked to compile as one."""
-
-    names: tuple[str, ...]
-    original: dist.Distribution
-    derived: bool
-    unconstrained_shape: tuple[int, ...]
-
-    @property
-    def stacked(self) -> dist.Distribution:
-        """A copy: JAX ties a NumPy constant to the precision that it was first traced in."""
-        return jax.tree.map(lambda x: jnp.asarray(x.copy()), self.original)
-
-    def has_quantiles(self) -> bool:
-        """Whether the quantile function is one that is known to be accurate and quick."""
-        return type(innermost(self.original)) in _WITH_QUANTILES
-
-    def draw(self, key: PRNGKeyArray, size: int) -> Float[Array, "members particles ..."]:
-        """Independent draws of each member."""
-        keys = jax.random.split(key, len(self.names))
-        try:
-            return jax.vmap(lambda d, key: d.sample(key, (size,)))(self.stacked, keys).astype(float)
-        except (NotImplementedError, ImportError) as error:
-            raise ValueError(
-                f"NumPyro cannot draw from the distribution of {self.names[0]!r}, a "
-                f"{type(innermost(self.original)).__name__} ({str(error) or 'no `sample`'}). "
-                "Choose another, or give the method an `initial_proposal` for it."
-            ) from error
-
-    def map_with_transform(self, fn: Callable[..., Any], *args: Any) -> Any:
-        """Like `map`, for `fn(distribution, its map from the real line, *args)`."""
-        return self.map(lambda d, *args: fn(d, onto_support(d, self.derived), *args), *args)
-
-    def map(self, fn: Callable[..., Any], *args: Any) -> Any:
-        """`fn(distribution, *args)` over `args` of shape (members, particles, ...)."""
-
-        def for_member(distribution: dist.Distribution, *args: Any) -> Any:
-            return jax.vmap(lambda *args: fn(distribution, *args))(*args)
-
-        return jax.vmap(for_member)(self.stacked, *args)
 
 
 @jax.tree_util.register_static
@@ -121,15 +74,7 @@ class Prior:
         self._columns = {
             n: slice(e - sizes[n], e) for n, e in zip(sorted(sizes), ends, strict=True)
         }
-        members: dict[Any, list[str]] = {}
-        for name, entry in self.entries.items():
-            leaves, structure = jax.tree.flatten(entry.distribution)
-            kind = (entry.derived, entry.unconstrained_shape)
-            members.setdefault((structure, tuple(map(np.shape, leaves)), kind), []).append(name)
-        self._families = [
-            _Family(names, self._stack(names), *kind)
-            for names, kind in sorted((tuple(sorted(v)), k[2]) for k, v in members.items())
-        ]
+        self._families = families_of(self.entries)
         sources = [link.source for link in (*self.dependent.links, *self.own.links)]
         self.functions = tuple(x for x in sources if not isinstance(x, Entry))
         leaves, structure = jax.tree.flatten((self.entries, self.fixed, sources))
@@ -267,15 +212,12 @@ class Prior:
         """`fn(one of each, p)` for each particle."""
         return jax.vmap(lambda one, p: fn(one, self.fixed | p))(each, values)
 
-    def _take(self, family: _Family, position: Points) -> Array:
+    def _take(self, family: Family, position: Points) -> Array:
         columns = np.concatenate([np.arange(self.dim)[self._columns[n]] for n in family.names])
         contiguous = columns[-1] - columns[0] == len(columns) - 1
         block = position[:, columns[0] : columns[-1] + 1] if contiguous else position[:, columns]
         block = block.reshape(len(position), len(family.names), *family.unconstrained_shape)
         return jnp.swapaxes(block, 0, 1)
-
-    def _stack(self, names: tuple[str, ...]) -> dist.Distribution:
-        return jax.tree.map(lambda *x: np.stack(x), *(self.distributions[name] for name in names))
 
 
 def as_columns(values: Natural) -> Float[Array, "particles scalars"]:

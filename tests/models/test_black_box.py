@@ -30,9 +30,9 @@ class Switch(Executor):
     def use(self, simulator, executor=None):
         self.simulator, self.executor, self.rows = simulator, executor or self.threads, 0
 
-    def submit(self, task, _, times, sets):
-        self.rows += len(times) * len(sets)
-        return self.executor.submit(task, self.simulator, times, sets)
+    def submit(self, task, _, calls):
+        self.rows += sum(len(times) for times, _ in calls)
+        return self.executor.submit(task, self.simulator, calls)
 
 
 SWITCH = Switch()
