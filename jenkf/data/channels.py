@@ -118,9 +118,9 @@ class Channels:
         visits = defaultdict(list)
         for row, time in enumerate(times.tolist()):
             visits[groups and groups[row], *time].append(row)
-        merged = []
+        merged, news = [], _without_constants(visits, written)
         for rows in visits.values():
-            self._check_repeats(rows, written)
+            self._check_repeats(rows, news)
             merged += _side_by_side(rows, slots, written) or _in_turn(rows, slots, written)
         # What belongs only to channels that are left out goes, unless it may be a dose.
         merged = [row for row in merged if min(row) < count or written[min(row.values())]]
@@ -130,10 +130,14 @@ class Channels:
             for slot, row in cells.items():
                 if 0 <= slot < count:
                     source[index, slot] = row
-        if not self.chosen and any(list(row) != sorted(row) for row in merged):
+        # If no time has all channels, their order is an accident of which was measured first.
+        seen = (source[:, :count] >= 0).sum(axis=1)
+        by_chance = count > 1 and np.all(seen < count)
+        if not self.chosen and (by_chance or any(list(row) != sorted(row) for row in merged)):
             warnings.warn(
-                f"The table lists its channels in varying order. They are read as {self.names}, "
-                "and meet the model's outputs in that order. Give `channels` to set it.",
+                f"The table lists its channels in varying order, or never together. They are read "
+                f"as {self.names}, and meet the model's outputs in that order. Give `channels` to "
+                "set it.",
                 stacklevel=3,
             )
         return Wide(np.array([min(row.values()) for row in merged], dtype=int), source)
@@ -152,6 +156,19 @@ class Channels:
                         f"{self.column.lines[other]}. If it is a channel, list it in `channels`. "
                         "If the row is a dose of its own, empty this cell.",
                     )
+
+
+def _without_constants(visits: dict[Any, list[int]], written: list[Written]) -> list[Written]:
+    """Leave out what a group writes on all its rows at several times, such as a weight."""
+    by_group, news = defaultdict(list), list(written)
+    for (group, *_), rows in visits.items():
+        by_group[group].append(rows)
+    for own in by_group.values():
+        rows = [row for visit in own for row in visit]
+        constant = frozenset.intersection(*(written[row] for row in rows))
+        for row in rows if len(own) > 1 else ():
+            news[row] = written[row] - constant
+    return news
 
 
 def _side_by_side(

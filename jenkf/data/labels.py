@@ -58,6 +58,14 @@ class Grouping(NamedTuple):
     def join(self, more: "Grouping") -> "Grouping":
         """Give these rows followed by `more`."""
         labels, positions = _number([*self.labels, *more.labels])
+        if len(labels) > len(self.labels):
+            stems = {str(label).removesuffix(".0"): label for label in self.labels}
+            for label in labels[len(self.labels) :]:
+                if (twin := stems.get(str(label).removesuffix(".0"))) is not None:
+                    raise ValueError(
+                        f"The new rows' group {label!r} could be the earlier group {twin!r}. Give "
+                        "it exactly that label, or one that differs by more than '.0'."
+                    )
         added = positions[len(self.labels) :][more.of_row]
         return Grouping(labels, np.concatenate([self.of_row, added]))
 

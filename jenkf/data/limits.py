@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -29,6 +30,7 @@ _BOUND = {
     side: re.compile(rf"(?:{_WORDS[side]} ?\(?)?{sign}\s*\(?([^()]+)\)?", re.IGNORECASE)
     for side, sign in _SIGNS.items()
 }
+_INCLUSIVE = re.compile(r"[<>]=|=[<>]|[\u2264-\u2267\u2a7d\u2a7e]")
 _ARGUMENTS = {-1: "limit", 1: "upper_limit"}
 
 
@@ -83,6 +85,17 @@ def split_censored(column: Column, marks: Sequence[str]) -> Split:
         else:
             sides[row], worded[row] = parsed[0], parsed[1] is None
             cells[row] = parsed[1] and Bound(parsed[1])
+    inclusive = [cell for cell in column.cells if cell and _INCLUSIVE.match(cell)]
+    if (
+        inclusive
+        and sides.any()
+        and all(cell.isdecimal() for cell in cells if cell and is_number(cell))
+    ):
+        warnings.warn(
+            f"In column {column.name!r}, {inclusive[0]!r} is read without its equals sign, which "
+            "matters if these are counts. Write 'at most 4' as <5, and 'at least 10' as >9.",
+            stacklevel=4,
+        )
     return Split(replace(column, cells=cells), sides, worded)
 
 

@@ -28,7 +28,7 @@ class Observations:
         values: (rows,) or (rows, channels). NaN, None, `pd.NA` and masked entries are missing.
         sd: Standard deviations of the measurements: a scalar, one per value, one per channel as
             (channels,), or one per row as (rows, 1). It is kept in the shape of `values`, and
-            may be missing only where the value is.
+            may be missing only where the value is, or in a whole channel.
         names: One name per channel; by default the labels of pandas `values`.
         origin: The date of time zero; by default the earliest date. Numeric `times` that come
             with an origin are days since it.
@@ -122,8 +122,9 @@ class Observations:
             ValueError: If no row has that label.
         """
         wanted, texts = as_label(label), list(map(str, self.groups))
-        if wanted is not None and str(wanted) in texts:
-            return texts.index(str(wanted))
+        for text in (str(label), str(wanted)):
+            if wanted is not None and text in texts:
+                return texts.index(text)
         known = f"Their groups are {show_labels(self.groups)}." if texts else "They have no groups."
         raise ValueError(f"The data have no group {label!r}. {known}")
 

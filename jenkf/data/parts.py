@@ -84,9 +84,14 @@ def as_sd(
         )
     floats = np.broadcast_to(floats, (rows, channels)).reshape(values.shape).copy()
     refuse((floats <= 0) | np.isinf(floats), floats, "sd", "It must be positive and finite.")
-    unknown = np.isnan(floats) & ~np.isnan(values)
+    unknown = lacks_sd(floats, values)
     refuse(unknown, floats, "sd", "Give that value's sd, or mark the value as missing too.")
     return floats
+
+
+def lacks_sd(sd: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Find values without an sd. One of several channels may have none, as counts do."""
+    return np.isnan(sd) & ~np.isnan(values) & ((width(values) == 1) | ~np.isnan(sd).all(axis=0))
 
 
 def as_censored(

@@ -16,6 +16,7 @@ from jenkf.data.limits import Limits, split_censored
 from jenkf.data.numerals import find_decimal, parse_numbers
 from jenkf.data.observations import Observations
 from jenkf.data.opening import open_table
+from jenkf.data.parts import lacks_sd
 from jenkf.data.roles import Roles, as_names, cut_columns
 
 _MEND = "Correct it, or list it in `missing`."
@@ -130,7 +131,7 @@ def read_table(
                 quantities = long.quantities if long else [name] * len(times)
                 sides = censored[:, i] * worded
                 numbers[worded, i] = limits.find(column, sides, quantities, labels, bounds)
-        errors = _read_sd(columns.sd, decimal, marks, numbers) if columns.sd else None
+        errors = _read_sd(columns.sd, decimal, marks, numbers, long) if columns.sd else None
 
         rows, names = np.arange(len(times)), roles.values
         if long:
@@ -202,12 +203,15 @@ def _read_covariates(
 
 
 def _read_sd(
-    columns: list[Column], decimal: str, marks: list[str], values: np.ndarray
+    columns: list[Column], decimal: str, marks: list[str], values: np.ndarray, long: Channels | None
 ) -> np.ndarray:
     sd = _numbers(columns, decimal, _MEND, marks)
+    lacking = lacks_sd(np.broadcast_to(sd, values.shape), values)
+    if long and len(long.names) > 1:
+        lacking &= np.isin(long.of_row, long.of_row[~np.isnan(sd[:, 0])])[:, None]
     for bad, cause in (
         (sd <= 0, "is not a positive sd. Correct it, or leave it and its value empty."),
-        (np.isnan(sd) & ~np.isnan(values), "is missing. Give the sd, or empty its value too."),
+        (lacking, "is missing. Give the sd, or empty its value too."),
     ):
         if bad.any():
             row, channel = np.argwhere(bad)[0]

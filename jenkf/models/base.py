@@ -142,6 +142,10 @@ class AbstractModel(eqx.Module):
         """The model as it applies to all of these data, even while it is run on one group."""
         return self
 
+    def doubts_about(self, data: Observations, first: int) -> list[str]:
+        """What looks unintended in the rows from `first` on."""
+        return []
+
     def with_inputs(self, t: Time, p: Values) -> Values:
         """`p` with those entries, at time `t`."""
         return p

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jenkf.arguments import check_integer, check_number
+from jenkf.data import Observations
 from jenkf.models.base import (
     AbstractModel,
     Blocks,
@@ -31,6 +32,7 @@ from jenkf.models.events import Event, checked_events, dynamics_of
 from jenkf.models.integration import Integrator, Origin
 from jenkf.models.linear import MOST_UNROLLED_COMPONENTS
 from jenkf.models.progress import Trajectories
+from jenkf.models.schedule import split_row
 from jenkf.models.states import Flat, StateFunction, as_state, state_or_function
 from jenkf.models.steady import SteadyState
 from jenkf.models.timetable import Timetable, checked_inputs
@@ -281,6 +283,13 @@ class ODE(AbstractModel):
         # The stages should stay in the cache, and all wait for the slowest in their block. Only
         # the cost of launching kernels speaks for wide blocks.
         return Blocks(256, in_one_kernel=40)
+
+    def doubts_about(self, data: Observations, first: int) -> list[str]:
+        row = None if self.after_row is None else split_row(data, first)
+        return [
+            f"Split row: row {row} measures other channels than the row before it at the same "
+            "time, and so sees the state that `after_row` has reset. Join the two."
+        ] * (row is not None)
 
     def order(self, times: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
         if times.ndim != 1:

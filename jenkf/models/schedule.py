@@ -130,6 +130,16 @@ def held(data: Observations, by_time: bool) -> dict[str, Float[np.ndarray, " row
     return filled
 
 
+def split_row(data: Observations, first: int) -> int | None:
+    """A row from `first` on that has the group and time of the one before, and other channels."""
+    order = course(data, by_time=True)
+    order = order[has_values(data)[order]]
+    seen = ~np.isnan(data.values.reshape(len(data), data.num_channels))[order]
+    tied = (np.diff(data.times[order]) == 0) & (np.diff(data.group_index[order]) == 0)
+    rows = order[1:][tied & ~np.any(seen[1:] & seen[:-1], axis=1) & (order[1:] >= first)]
+    return int(rows[0]) if len(rows) else None
+
+
 def has_values(data: Observations) -> Bool[np.ndarray, " rows"]:
     """Which rows are not missing altogether."""
     return ~np.isnan(data.values.reshape(len(data), data.num_channels)).all(axis=1)

@@ -80,7 +80,7 @@ class SteadyState(eqx.Module):
             if name not in p:
                 raise ValueError(
                     f"`given` of the SteadyState has {name!r}, but `p` has only {', '.join(p)}."
-                )
+                ) from KeyError(name)
             if jnp.shape(value) not in ((), jnp.shape(p[name])):
                 raise ValueError(
                     f"`given[{name!r}]` of the SteadyState has shape {jnp.shape(value)}, but "

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jenkf.data import Observations
@@ -154,6 +155,8 @@ def _column(data: Observations, channel: int) -> Observations:
         None if x is None else x.reshape(len(data), data.num_channels)[:, channel]
         for x in (data.values, data.sd, data.censored)
     )
+    if sd is not None and values is not None and np.any(np.isnan(sd) & ~np.isnan(values)):
+        sd = None
     names = data.names and (data.names[channel],)
     return _assemble(*data._parts._replace(values=values, sd=sd, censored=censored, names=names))  # type: ignore[arg-type]
 

@@ -113,10 +113,11 @@ class AbstractNoise(eqx.Module):
 
     def check(self, data: Observations) -> None:
         """Refuse data that this noise cannot have produced."""
-        if self.uses_data_sd and data.sd is None and len(data):
+        lacking = data.sd is None or np.any(np.isnan(data.sd) & ~np.isnan(data.values))
+        if self.uses_data_sd and lacking and len(data):
             raise ValueError(
-                "The noise has no `sd`, and neither have the data. Give it to the noise, or pass "
-                "`sd=` to `Observations` or `read_table`."
+                "The noise has no `sd`, and neither have the data, or one of their channels. Give "
+                "it to the noise, or pass `sd=` to `Observations` or `read_table`."
             )
 
     def check_traced(self, row: Row, prediction: Array, p: Values, data: Observations) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jenkf.data import Observations
+from jenkf.errors import SamplerWarning
 from jenkf.models import AbstractModel
 from jenkf.models.base import Parameters, Values
 from jenkf.problem import covariates
@@ -63,7 +65,10 @@ class Problem:
         """
         noise = self.noise.for_data(data)
         noise.check(data)
-        self._check(data if whole is None else whole, data, noise)
+        whole = data if whole is None else whole
+        self._check(whole, data, noise)
+        for doubt in self.model.doubts_about(whole, len(whole) - len(data)):
+            warnings.warn(doubt, SamplerWarning, stacklevel=3)
 
     def check_covariates(self, rows: Observations) -> None:
         """The same for rows that are only to be predicted, whose values mean nothing."""

@@ -122,7 +122,8 @@ class _Table:
             if self.times.ndim > 1:
                 raise ValueError(f"`{label}` cannot be a dict, as `times` has several columns.")
             values = as_floats(list(change.values()), label)
-            rows = self._add(self.fit.data.to_times(list(change)), measured=False)
+            times = self.fit.data.to_times(list(change))
+            rows = np.array([self._row_for(name, time, is_dose) for time in times], int)
         elif (values := as_floats(change, label)).ndim:
             rows = asked
         elif not is_dose:
@@ -139,6 +140,14 @@ class _Table:
         if self.times.ndim == 1:
             self.columns[name][self.times >= self.times[rows].min()] = np.nan
         self.columns[name][rows] = values
+
+    def _row_for(self, name: str, time: float, is_dose: bool) -> int:
+        """That of the dose which is replaced; for another covariate, the first at this time."""
+        there = (self.times == time) & ~self.is_asked
+        found = np.flatnonzero(
+            there & (np.nan_to_num(self.columns[name]) != 0) if is_dose else there
+        )
+        return int((found if len(found) else self._add(np.array([time]), measured=False))[0])
 
     def _add(self, times: np.ndarray, measured: bool) -> Int[np.ndarray, " times"]:
         count = len(self.times)

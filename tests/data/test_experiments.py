@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jenkf.data import Observations
+from jenkf.data import Observations, read_table
 from jenkf.data.labels import guarded
 
 NAN = np.nan
@@ -229,3 +229,36 @@ def test_refuses_a_wide_table(read, rows, options, message):
 def test_refuses_a_long_table(read, rows, options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         read("\n".join(["t,c,y,mg", *rows.split()]), **LONG | options)
+
+
+def table(tmp_path, text, **options):
+    (tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    return read_table(tmp_path / "table.csv", time="t", **options)
+
+
+def test_a_label_does_not_become_a_new_group_by_losing_its_point(tmp_path):
+    first = table(tmp_path, "id,t,y\n0.5,1,3\n1.0,1,4\n", group="id")
+    assert first.find_group(1.0) == 1
+    with pytest.raises(ValueError, match=r"'1' could be the earlier group '1\.0'"):
+        first.append(table(tmp_path, "id,t,y\n1.0,2,4\n", group="id"))
+
+
+def test_an_inclusive_limit_on_counts_is_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="without its equals sign"):
+        table(tmp_path, "t,y\n1,<=4\n2,12\n")
+
+
+def test_channels_that_never_meet_have_no_order(tmp_path):
+    with pytest.warns(UserWarning, match="never together"):
+        table(tmp_path, "t,c,y\n1,load,3\n7,cases,70\n8,load,2\n", channel="c")
+
+
+def test_a_named_dose_row_may_repeat_the_weight(tmp_path):
+    text = "t,c,y,kg\n0,dose,.,70\n0,pd,5,70\n1,pd,4,70\n"
+    found = table(tmp_path, text, channel="c", values="y", covariates=["kg"])
+    assert_array_equal(found.values.ravel(), [NAN, 5, 4])
+
+
+def test_one_channel_of_a_long_table_may_lack_an_sd(tmp_path):
+    found = table(tmp_path, "t,c,y,s\n7,load,3,0.3\n7,cases,70,\n", channel="c", values="y", sd="s")
+    assert_array_equal(found.sd, [[0.3, NAN]])
