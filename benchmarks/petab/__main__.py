@@ -22,8 +22,8 @@ from jenkf.numerics.xla import compiler_options
 from jenkf.run.fit import with_model
 
 MODELS = {x.stem.partition("_")[0]: x for x in sorted(SHARED.glob("petab/models/*/*.yaml"))}
-RTOLS = [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
-POINTS, BATCH, SCATTER = 40, 400, 0.05
+RTOLS = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
+POINTS, BATCH, SCATTER = 20, 240, 0.05
 # A setting will do if this share of the log-likelihoods is within these errors of the reference.
 SHARE, ABSOLUTE, RELATIVE = 0.95, 0.01, 1e-5
 
@@ -120,21 +120,25 @@ def effective_size(runs):
     return len(runs) / float(np.mean(ratios))
 
 
+def draws_by_run(result):
+    fit, rng = result._fit, np.random.default_rng(0)
+    for run, weights in zip(fit.runs, fit.weights, strict=True):
+        values = fit.natural(np.asarray(run.state.particles.position))
+        chosen = rng.choice(len(weights), 50_000, p=weights / weights.sum())
+        yield {name: x[chosen] for name, x in values.items()}
+
+
 def samples(options, name):
     problem, data, nominal = jenkf.read_petab(MODELS[name])
     _, setting = peer_likelihoods(options, name, points_near(problem, nominal))
     task = {"rtol": setting["rtol"], "atol": setting["atol"], "seconds": options.seconds}
     found = ask(options, name, kind="chains", runs=options.runs, **task)
-    runs, seconds = [], []
-    for key in range(options.runs + 1):
-        start = time.process_time()
-        result = jenkf.sample(problem, data, key=key)
-        seconds.append(time.process_time() - start)
-        runs.append(result.draws(4000, key=0))
-    found["jenkf, compiled"] = {"runs": runs[1:], "seconds": sum(seconds[1:])}
-    found["jenkf, compiling once"] = {"runs": runs[:-1], "seconds": sum(seconds[:-1])}
+    start = time.process_time()
+    result = jenkf.sample(problem, data, key=0, num_runs=options.runs)
+    found["jenkf"] = {"seconds": time.process_time() - start, "runs": draws_by_run(result)}
+    print(result, flush=True)
     for sampler, x in found.items():
-        size = effective_size(x["runs"])
+        size = effective_size(list(x["runs"]))
         row = {"model": name, "sampler": sampler, "CPU s": x["seconds"], "effective": size}
         yield row | {"a second": size / x["seconds"]}
 
@@ -152,7 +156,10 @@ def main():
     if options.quick:
         options.models, options.fits, options.seconds = ["Perelson"], ["Perelson"], 1.0
     warnings.simplefilter("always", jenkf.SamplerWarning)
-    results = {"likelihoods": [likelihoods(options, name) for name in options.models]}
+    results = {"likelihoods": []}
+    for name in options.models:
+        results["likelihoods"].append(likelihoods(options, name))
+        print(results["likelihoods"][-1], flush=True)
     if rows := results["likelihoods"]:
         common.print_table(rows)
         print(f"Geometric mean: {gmean([row['AMICI / jenkf'] for row in rows]):.2f}\n", flush=True)

@@ -19,6 +19,7 @@ from jenkf.models.crossings import Flags, Reading, Watch
 from jenkf.models.dynamics import Dynamics, Flag, changed_where, entering
 from jenkf.models.integration import MOST_ROWS_IN_A_STEP, Integrator, common_step, span_between
 from jenkf.models.progress import Progress, Trajectories
+from jenkf.models.rests import Rest
 from jenkf.models.schedule import Schedule, Stops
 from jenkf.models.stages import Field
 from jenkf.models.states import State
@@ -41,6 +42,7 @@ class System(NamedTuple):
         observe: Gives a row's prediction.
         after_row: Gives the state after a row.
         rests_at: A covariate. At each stop where it is given, the system first comes to rest.
+        affine: Whether the field is known to be so in the state.
         starts_at: A covariate that takes the place of `t0`.
     """
 
@@ -52,6 +54,7 @@ class System(NamedTuple):
     observe: Field
     after_row: Field | None
     rests_at: str | None
+    affine: bool
     starts_at: str | None
 
 
@@ -64,6 +67,7 @@ class _Leg(NamedTuple):
     progress: Progress
     passed: Index
     gathered: Any
+    rest: Rest | None = None
 
 
 class Course(NamedTuple):
@@ -91,20 +95,22 @@ class Course(NamedTuple):
         assert group is not None
 
         def next_group(loop: tuple) -> tuple:
-            row, before, passed, gathered = loop
+            row, before, passed, gathered, rest = loop
             row = lax.while_loop(lambda row: stops.next_row[row] < stop, lambda row: row + 1, row)
             own, first = parameters.of_group(group[row]), stops.first_of_row[row]
             resumes = (self.start > 0) & (group[self.start - 1] == group[row])
             leg = self._first_leg(own, first, resumes, memory, passed, gathered)
             last = stops.of_row[row]
             advance = partial(self._advance, own, first, last)
-            leg = lax.while_loop(lambda leg: leg.stop <= last, advance, leg)
+            leg = lax.while_loop(lambda leg: leg.stop <= last, advance, leg._replace(rest=rest))
             at = leg.progress.remembered()
             at = at._replace(out_of_steps=at.out_of_steps | before.out_of_steps)
-            return row + 1, at, leg.passed, leg.gathered
+            return row + 1, at, leg.passed, leg.gathered, leg.rest
 
-        first = (self.start, memory, jnp.int32(0), gathered)
-        return lax.while_loop(lambda loop: loop[0] < stop, next_group, first)[1:]
+        alike = not (parameters.per_group or self.system.dynamics.watched)
+        rest = Rest.none(memory.y) if alike and self.system.rests_at in stops.given else None
+        first = (self.start, memory, jnp.int32(0), gathered, rest)
+        return lax.while_loop(lambda loop: loop[0] < stop, next_group, first)[1:4]
 
     def _first_leg(
         self,
@@ -192,6 +198,7 @@ class Course(NamedTuple):
         parameters = own.at_stop(self.schedule, jnp.where(marked, holding, leg.stop))
         mark = leg.mark + marked
         progress = self._on_arrival(parameters, leg, marked, end, progress)
+        progress, rest = self._rested(parameters, leg, marked, end, progress)
 
         def visit_stop(stop: Index, loop: tuple[Index, Any]) -> tuple[Index, Any]:
             t, row = stops.times[stop], stops.row[stop]
@@ -210,7 +217,7 @@ class Course(NamedTuple):
         stop = leg.stop + jnp.where(marked | refused, 0, count)
         passed, gathered = lax.fori_loop(leg.stop, stop, visit_stop, (leg.passed, leg.gathered))
         progress = self._after_row(parameters, leg, marked, end, progress)
-        return _Leg(jnp.where(refused, leg.now, end), stop, mark, progress, passed, gathered)
+        return _Leg(jnp.where(refused, leg.now, end), stop, mark, progress, passed, gathered, rest)
 
     def _sharing(self, leg: _Leg, holding: Index, last: Index) -> Int[Array, ""]:
         """How many stops the next leg may take in. One at which something happens comes alone."""
@@ -235,10 +242,19 @@ class Course(NamedTuple):
         if due or dynamics.watched:
             fire = partial(self._fired, dynamics, parameters, now, due)
             progress = when(sum(due.values(), jnp.array(bool(dynamics.watched))), fire, progress)
-        if self.system.rests_at in self.stops.given:
-            rests = ~marked & self.stops.given[self.system.rests_at][leg.stop]
-            progress = when(rests, partial(self._at_rest, dynamics, parameters, now), progress)
         return progress
+
+    def _rested(
+        self, parameters: Parameters, leg: _Leg, marked: Flag, now: Scalar, progress: Progress
+    ) -> tuple[Progress, Rest | None]:
+        if self.system.rests_at not in self.stops.given:
+            return progress, None
+        due = ~marked & self.stops.given[self.system.rests_at][leg.stop]
+        dynamics = self.system.dynamics.through(partial(self._fed, leg.mark))
+        settle = partial(self._at_rest, dynamics, parameters, now)
+        if leg.rest is None:
+            return when(due, settle, progress), None
+        return leg.rest.next(due, self.stops, leg.stop, self.tolerances, settle, progress)
 
     def _after_row(
         self, parameters: Parameters, leg: _Leg, marked: Flag, now: Scalar, progress: Progress
@@ -279,7 +295,7 @@ class Course(NamedTuple):
     def _at_rest(
         self, dynamics: Dynamics, parameters: Parameters, now: Scalar, progress: Progress
     ) -> Progress:
-        found = at_rest(dynamics, self.tolerances, parameters, now, progress)
+        found = at_rest(dynamics, self.tolerances, parameters, now, progress, self.system.affine)
         return found.disturbed(progress.at.y, self.tolerances)
 
     def _fed(self, mark: Index, fn: Field) -> Field:

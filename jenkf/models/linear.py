@@ -20,7 +20,7 @@ MOST_UNROLLED_COMPONENTS = 32
 def factorise(matrices: Matrices, scale: States) -> Callable[[States], States]:
     """A function that solves each particle's system. `scale` is the size of each unknown."""
     if len(matrices) <= MOST_UNROLLED_COMPONENTS:
-        return partial(_apply, _invert(matrices))
+        return partial(apply, invert(matrices))
     # Pivots are chosen by size, so the components' units must be taken out first. The limit keeps
     # the ratios of scales within the floating-point range.
     least = jnp.finfo(scale.dtype).tiny ** 0.25
@@ -29,12 +29,13 @@ def factorise(matrices: Matrices, scale: States) -> Callable[[States], States]:
     return lambda vectors: scale * jax.vmap(lu_solve)(factors, (vectors / scale).T).T
 
 
-def _apply(columns: Matrices, vectors: States) -> States:
+def apply(columns: Matrices, vectors: States) -> States:
+    """Each particle's matrix times its vector."""
     terms = [columns[i] * vectors[i][None, :] for i in range(len(vectors))]
     return sum(terms[1:], terms[0])
 
 
-def _invert(matrices: Matrices) -> Matrices:
+def invert(matrices: Matrices) -> Matrices:
     """Gauss-Jordan elimination, for all particles at once.
 
     It does not pivot. A poor inverse only stops Newton's method from converging, and the step is

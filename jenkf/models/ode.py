@@ -40,6 +40,9 @@ from jenkf.models.tolerances import Tolerances
 
 # The implicit solver must save this many times its own work before it is worth compiling.
 _PATIENCE = 4.0
+# In states, times the explicit solvers' worth of code. A kernel's time to compile grows with the
+# square of its size, and it gains little once each operation is large.
+_LARGEST_KERNEL = 35
 
 
 class Settings(NamedTuple):
@@ -96,6 +99,7 @@ class ODE(AbstractModel):
     after_row: StateFunction | None = eqx.field(static=True)
     steady: SteadyState | None
     _rests_at: str | None = eqx.field(static=True)
+    _affine: bool = eqx.field(static=True)
     _starts_at: str | None = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
     tolerances: Tolerances
@@ -132,7 +136,7 @@ class ODE(AbstractModel):
         self.after_row = (
             None if after_row is None else user_function(after_row, "after_row", "(t, y, p)")
         )
-        self._rests_at = self._starts_at = None
+        self._rests_at, self._starts_at, self._affine = None, None, False
         given: dict[str, Any] = {}
         if rtol is not None:
             given["rtol"] = check_number("rtol", rtol, at_least=0)
@@ -204,12 +208,13 @@ class ODE(AbstractModel):
         state = self.initial_state if self.initial_function is None else self.initial_function(p)
         return as_state(state, jnp)
 
-    def _resting_at(self, covariate: str) -> "ODE":
+    def _resting_at(self, covariate: str, affine: bool = False) -> "ODE":
         """The same, but it comes to rest at each row where `covariate` is neither empty nor zero.
 
-        That is after the row's events and before its measurement, and takes no time.
+        That is after the row's events and before its measurement, and takes no time. `affine`
+        promises that the field is so in the state.
         """
-        return replaced(self, _rests_at=covariate)
+        return replaced(self, _rests_at=covariate, _affine=affine)
 
     def _starting_at(self, covariate: str) -> "ODE":
         """The same, but each group starts when `covariate` says. With an earlier row, it fails."""
@@ -282,7 +287,8 @@ class ODE(AbstractModel):
             return Blocks(4)
         # The stages should stay in the cache, and all wait for the slowest in their block. Only
         # the cost of launching kernels speaks for wide blocks.
-        return Blocks(256, in_one_kernel=40)
+        copies = 1 + 2 * implicit + 3 * (self.steady is not None or self._rests_at is not None)
+        return Blocks(256, in_one_kernel=40 if states * copies <= _LARGEST_KERNEL else None)
 
     def doubts_about(self, data: Observations, first: int) -> list[str]:
         row = None if self.after_row is None else split_row(data, first)
@@ -316,5 +322,6 @@ class ODE(AbstractModel):
             if after_row is None
             else partial(flat.changed, after_row, "`after_row`"),
             rests_at=self._rests_at,
+            affine=self._affine,
             starts_at=self._starts_at,
         )

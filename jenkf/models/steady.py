@@ -20,6 +20,7 @@ from jenkf.models.base import Parameters, Values, user_function
 from jenkf.models.dynamics import Dynamics, entering
 from jenkf.models.integration import IMPLICIT, Integrator
 from jenkf.models.progress import Progress, Span, Trajectories
+from jenkf.models.relaxation import BALANCED, relaxed
 from jenkf.models.stages import Field, Mask, Step
 from jenkf.models.states import State, state_or_function
 from jenkf.models.timetable import as_numbers
@@ -29,8 +30,8 @@ from jenkf.numerics.weights import Scalar
 
 # The first span is at most 1, so the last is up to 1e29.
 _GROWTH, _MOST_SPANS = 4.0, 48
-# In roundings of its terms: a derivative that counts as zero on the way, and one that is rest.
-_SILENT, _BALANCED = 4, 16
+# A derivative within this many roundings of its terms counts as zero on the way.
+_SILENT = 4
 # A component that keeps falling is tried as zero below this share of its peak. One that falls like
 # a power of time could not be followed much further.
 _VANISHED, _FALLING = 1e-9, 0.9
@@ -106,10 +107,12 @@ def at_rest(
     parameters: Parameters,
     t: Scalar,
     progress: Progress,
+    affine: bool = False,
 ) -> Progress:
     """Where the flow leads while the time stays `t`. NaN for a particle that finds no rest.
 
-    That is not put down to want of steps, since a cycle or growth would use up any number.
+    That is not put down to want of steps, since a cycle or growth would use up any number. A
+    field that is known to be `affine` in the state can often be spared the way.
     """
     integrator, y = Integrator(IMPLICIT, (), 0), progress.at.y
     # A guess may be far larger than the answer, so no component is judged beside it.
@@ -144,7 +147,7 @@ def at_rest(
         y = jnp.where((~rests & (turn == _MOST_SPANS))[None, :], jnp.nan, y)
         at = progress.at._replace(y=y, step=progress.at.step / _GROWTH)
         # Tolerances stricter than the usual ones cannot ask for more than rounding leaves.
-        blur = _BALANCED * length[None, :] * rounding / jnp.abs(y)
+        blur = BALANCED * length[None, :] * rounding / jnp.abs(y)
         blur = lax.stop_gradient(jnp.where(blur > 0, jnp.minimum(blur, Tolerances().rtol), 0.0))
         progress = entering(span, progress._replace(at=at, blur=blur))
         progress = progress._replace(elapsed=jnp.where(rests, one, progress.elapsed))
@@ -155,10 +158,13 @@ def at_rest(
         progress, _ = held.crossed(integrator, tolerances, span, scaled, progress, most_firings)
         return _Search(progress, y, peak, length, rests, turn + 1)
 
+    rests = jnp.zeros(y.shape[1], bool)
+    if affine and not dynamics.watched:
+        y, rests = relaxed(held.field, tolerances, parameters, y)
     at = Trajectories.setting_out(y)
     first = Progress.resting(at, tolerances, IMPLICIT.tableau.num_stages)
     first = first._replace(watch=progress.watch, blur=jnp.zeros_like(y))
-    search = _Search(first, y, at.peak, at.step, at.stiff, jnp.int32(0))
+    search = _Search(first, y, at.peak, at.step, rests, jnp.int32(0))
     found = lax.while_loop(
         lambda s: jnp.any(~s.rests & ~jnp.isnan(s.progress.at.y[0])), go_on, search
     ).progress
@@ -188,7 +194,7 @@ def _judged(
     def moved_at_most(share: Scalar) -> Mask:
         return jnp.all(vanished | (jnp.abs(y - search.before) <= share * size), axis=0)
 
-    balanced = jnp.all(jnp.abs(slope) <= _BALANCED * rounding, axis=0)
+    balanced = jnp.all(jnp.abs(slope) <= BALANCED * rounding, axis=0)
     ripe = (search.length * rate >= _RIPE) | (rate == 0)
     # Terms that cancel can hide a larger rounding error. Then only the longest wait will tell.
     rests = (balanced & ripe) | ((search.turn == _MOST_SPANS) & moved_at_most(rtol))

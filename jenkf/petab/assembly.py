@@ -15,7 +15,7 @@ from jenkf.petab.noise import MeasurementNoise
 from jenkf.petab.rows import CHANGE, REST, START, Covariates, Row, observations, overrides, rows_of
 from jenkf.petab.study import Study
 from jenkf.petab.switches import Known
-from jenkf.petab.symbols import CLOCK, Program, entry, given, read
+from jenkf.petab.symbols import CLOCK, Program, entry, given, is_affine, read
 from jenkf.problem import Problem
 
 # A model that reads the time is followed for this many times the longest time in the study, and
@@ -76,7 +76,9 @@ class _Assembly:
         seen = Program(list(channels.values()))
         t0 = start.value if start.op == "number" else columns[START].min()
         model = self.dynamics.ode(seen.scalar if len(channels) == 1 else seen, t0, solver)
-        model = model._resting_at(REST) if REST in columns else model
+        model = (
+            model._resting_at(REST, is_affine(self.dynamics.field)) if REST in columns else model
+        )
         model = model._starting_at(START) if START in columns else model
         prior = {name: x for name, x in study.prior.items() if not is_infinite(x)}
         return Problem(prior, model, noise), observations(rows, list(channels), columns)

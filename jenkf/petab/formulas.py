@@ -64,7 +64,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": _truth(lambda a, b: (a != 0) | (b != 0)),
     "not": _truth(lambda x: x == 0),
     "where": lambda xp, test, a, b: xp.where(test != 0, a, b),
-    "just_below": lambda xp, x: x - 4 * float(jnp.finfo(xp.result_type(x)).tiny),
+    "below_zero": lambda xp, x: xp.minimum(x, -4 * float(jnp.finfo(xp.result_type(x)).tiny)),
 }
 
 

@@ -118,7 +118,9 @@ def overrides(rows: Sequence[Row], observable: str, placeholder: str) -> list[Fo
     found, first = [], own[min(own)]
     for index, row in enumerate(rows):
         latest[row.group] = own.get(index) or latest.get(row.group, first)
-        found.append(latest[row.group].overrides[placeholder])
+        # With equal covariates, groups can share a pre-equilibration.
+        waiting = row.periods[-1].time == -math.inf
+        found.append((first if waiting else latest[row.group]).overrides[placeholder])
     return found
 
 

@@ -82,7 +82,7 @@ def level(condition: Formula, flowing: frozenset[str]) -> Formula:
         else:
             margins[x] = apply("where", x, ONE, -ONE)
     margin = margins[condition]
-    return apply("where", condition, margin, apply("just_below", margin))
+    return apply("where", condition, margin, apply("below_zero", margin))
 
 
 def _is_stepped(formula: Formula) -> bool:

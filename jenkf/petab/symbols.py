@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jenkf.models.base import Time, Values
-from jenkf.petab.formulas import Formula, computed, replaced, symbol
+from jenkf.petab.formulas import Formula, computed, replaced, symbol, walk
 
 TIME = symbol("model:time")
 """The time as the model reads it."""
@@ -43,6 +43,20 @@ def read(formulas: Iterable[Formula], kind: str) -> set[str]:
     """The names of one kind, such as "p", that some formulas read."""
     names = (name.partition(":") for formula in formulas for name in formula.symbols)
     return {name for prefix, colon, name in names if colon and prefix == kind}
+
+
+def is_affine(formulas: Sequence[Formula]) -> bool:
+    """Whether they are sure to be so in the state."""
+    for x in walk(formulas):
+        varies = [bool(read([part], "y")) for part in x.args]
+        linear = {
+            "multiply": not all(varies),
+            "divide": varies[1:] == [False],
+            "where": varies[:1] == [False],
+        }
+        if any(varies) and not linear.get(x.op, x.op in ("add", "subtract", "negative")):
+            return False
+    return True
 
 
 class Program:

@@ -78,20 +78,26 @@ def test_pre_equilibration_in_format_1(tmp_path):
     model._make("Parameter", Id="copy", Constant=True), model.initial(copy="supply")
     path = petab(
         tmp_path, model, 1, parameter=RATE, observable=SEEN + "y | x | 1",
-        condition="conditionId | supply | x\n fed | 2 |\n plain | NaN |\n reset | k | 7",
+        condition="conditionId | supply | x\n fed | 2 |\n plain | NaN |\n reset | k | 7\n less | 1 |\n more | 3 |",
         measurement="""
             observableId | preequilibrationConditionId | simulationConditionId | time | measurement
             y | fed | plain | 1 | 1
+            y | more | plain | 1 | 1
             y |     | plain | 1 | 1
             y | fed | reset | 0 | 1
+            y | fed | more | 1 | 1
             y | fed | reset | inf | 1
-            y | fed | reset | 3 | 1""",
+            y | fed | reset | 3 | 1
+            y | less | fed | 0 | 1""",
     )  # fmt: skip
     exact = {
         "plain after fed": [relaxed(4, 0, 1)],
+        "plain after more": [relaxed(6, 0, 1)],
         "plain": [relaxed(1, 0, 1)],
         "reset": [7, relaxed(7, 0.5, 3)],
         "reset at rest": [1],
+        "more": [relaxed(4, 3, 1)],
+        "fed": [2],
     }
     check(path, exact)
 
@@ -188,3 +194,22 @@ def test_a_fit_from_the_command_line(tmp_path, monkeypatch, capsys):
     assert result.log_evidence == pytest.approx(np.log(likelihood.mean()), abs=0.2)
     found = result.predict([9.0], key=0, noise=False, group="high")[:, 0, 0]
     assert_allclose(found, level(result.draws(1000, key=0)["k"], 3, 9.0), 1e-5)
+
+
+@pytest.mark.slow
+def test_an_affine_system_rests_only_where_it_is_stable(tmp_path):
+    """Two states exchange and conserve their sum, and a third has a balance that may repel."""
+    model = Model(a=3.0, b=0.0, x=2.0, k=1.0, gain=0.0)
+    model.rates(a="b - k * a", b="k * a - b", x="gain * (x - 1)")
+    problem, data, _ = jenkf.read_petab(petab(
+        tmp_path, model, 1, parameter=RATE + "\ngain | lin | -1 | 1 | 0 | 1",
+        observable=SEEN + "y | a | 1\n z | x | 1", condition="conditionId\n c",
+        measurement="""
+            observableId | simulationConditionId | time | measurement
+            y | c | inf | 1
+            z | c | inf | 1""",
+    ))  # fmt: skip
+    assert problem.model._affine
+    for k, gain, x in ((0.5, -1, 1), (1e-9, -1, 1), (1e3, -1e-9, 1), (2, 0, 2)):
+        assert_allclose(predicted(problem, data, {"k": k, "gain": gain}), [[3 / (1 + k), x]], 1e-6)
+    assert jenkf.log_likelihood(problem, data, {"k": 0.5, "gain": 1.0}) == -np.inf
