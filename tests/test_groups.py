@@ -63,9 +63,9 @@ def test_one_fit_serves_all_runs_however_they_arrive(problem, tmp_path):
     assert streamed.data.same_rows(DATA)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jenkf.SamplerWarning")
 @pytest.mark.parametrize("method", [jenkf.TemperedSMCS(), jenkf.MHSMCS(), jenkf.EnKFSMCSWR()])
+@pytest.mark.exhaustive
 def test_other_methods_serve(method):
     result = jenkf.sample(FUNCTION, DATA, key=0, method=method, search=False)
     error = exact.estimate(result).mean - ANSWER.mean

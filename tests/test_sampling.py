@@ -50,6 +50,7 @@ def test_progress_bar(progress, terminal, shown, capsys, monkeypatch):
     assert ("0/16" in err and "16/20" in err) if shown else not err
 
 
+@pytest.mark.slow
 def test_float32_reaches_the_exact_posterior_across_a_reload(tmp_path):
     data, results = line_data(), []
     fit(data)  # One problem must serve in both precisions.
@@ -66,7 +67,7 @@ def test_float32_warns_where_it_cannot_serve():
     assert not fit(data).doubts
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float32_fits_erk():
     problem, data, truth = jenkf.examples.erk()
     summary = jenkf.sample(problem, data, key=0, dtype="float32").summary()

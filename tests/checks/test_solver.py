@@ -119,6 +119,7 @@ DECAY = decay()
 SHALLOW, DEEP = [1.0, 2, 4, 8, 12, 24, 48, 72], [1.0, 2, 4, 8, 12, 24, 150, 300]
 
 
+@pytest.mark.slow
 def test_a_decay_through_16_decades():
     assert_decay(fit(decay_data(SHALLOW), problem=DECAY))
 
@@ -218,6 +219,7 @@ def test_a_row_that_only_reweights_is_checked_at_the_cost_of_that_row(monkeypatc
 
 
 @slow
+@pytest.mark.exhaustive
 def test_laplace_follows_a_deep_decay():
     data = decay_data(DEEP)
     found = jenkf.laplace(DECAY, data, key=0).summary().iloc[0]
@@ -265,6 +267,7 @@ def logistic_exact(rate, times):
     ],
     ids=str,
 )
+@pytest.mark.exhaustive
 def test_units_do_not_matter(units):
     times, rates, scale = np.linspace(10, 60, 6), np.linspace(0.27, 0.33, 2001), np.array(units[:2])
     data = observed(times * units[2], logistic_exact(0.3, times) * scale, 0.02)
@@ -301,6 +304,7 @@ def test_rain_is_not_stepped_over():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_fit_to_rain_and_its_forecast_for_one_late_day():
     exact = stored(DAYS[1:])
     data, gains = observed(DAYS[1:], exact, 0.3, relative=False), np.linspace(0.95, 1.05, 2001)
@@ -313,6 +317,7 @@ def test_a_fit_to_rain_and_its_forecast_for_one_late_day():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_rain_in_a_long_gap_between_daily_rows_is_found():
     days = np.r_[1.0, 2, 3, 38, 39, 40]
     exact, gains = stored(days), np.linspace(0.5, 1.5, 2001)
@@ -352,6 +357,7 @@ def test_robertson_needs_no_solver():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_stiffness_that_sets_in_late_in_a_stream(tmp_path):
     data = observed(REACTION_TIMES, reacted(1.0, atol=1e-20), 0.05)
     early = fit(data[:2], problem=ROBERTSON)
@@ -379,6 +385,7 @@ def relaxed(x, times):
 
 @slow
 @pytest.mark.parametrize("method", ["AdaptiveSMCS", "TemperedSMCS"])
+@pytest.mark.exhaustive
 def test_a_prior_that_is_stiff_in_part(method):
     times, grid = np.arange(1.0, 9), np.linspace(-2, 12, 2001)
     data = observed(times, relaxed(4.0, times), 0.05, relative=False)
@@ -399,6 +406,7 @@ def test_a_given_explicit_solver_is_kept_and_says_that_it_ran_out_of_steps():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_150_stiff_states_in_units_far_apart():
     size, times = 150, np.array([0.01, 0.1, 1.0])
     units = 10.0 ** np.random.default_rng(0).integers(-6, 7, size)
@@ -416,6 +424,7 @@ def test_150_stiff_states_in_units_far_apart():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_neither_a_calm_system_nor_a_blow_up_compiles_the_implicit_solver(monkeypatch):
     def refuse(*_):
         raise AssertionError("The implicit solver was traced.")
@@ -439,6 +448,7 @@ def lorenz(t, y, rho):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_chaos_is_followed_as_far_as_it_can_be_and_then_doubted():
     model = jenkf.ODE(lambda t, y, p: lorenz(t, y, p["rho"]), [1.0, 5.0, 20.0])
     problem = jenkf.Problem({"rho": dist.Normal(28, 1)}, model, jenkf.Gaussian(1.0))
@@ -453,6 +463,7 @@ def test_chaos_is_followed_as_far_as_it_can_be_and_then_doubted():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_phase_error_that_builds_up_over_sharp_rows_is_corrected():
     model = jenkf.ODE(
         lambda t, y, p: [y[1], -(p["w"] ** 2) * y[0]], [1.0, 0.0], observe=lambda t, y, p: y[0]

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("sharpness", [1, 30, 1000])
+@pytest.mark.exhaustive
 def test_tempering_a_linear_model_takes_at_most_three_passes(sharpness):
     design = sharpness * LINEAR.times[:, :3]
     data = exact.rows(design, design @ [0.5, -1.0, 0.0] + LINEAR.values)
@@ -32,6 +33,7 @@ def test_two_symmetric_modes(method):
 
 
 @each(ADAPTIVE)
+@pytest.mark.exhaustive
 def test_a_curved_ridge(method):
     values = [0.3, -0.5, 0.1]
     results = replicate(method, exact.rows([[0, 4, -4]] * 3, values))
@@ -64,6 +66,7 @@ _MODES = jenkf.Problem(
 
 
 @each(ADAPTIVE)
+@pytest.mark.exhaustive
 def test_two_modes_keep_their_shares_in_five_dimensions(method):
     values = np.array([4.0, 0.5, -0.5, 1.0, 0.0])
     first = exact.quadrature(

@@ -77,7 +77,7 @@ def test_new_values_and_keys_compile_nothing(method, compilations):
 
 
 @each(ALL)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_pure_core_runs_under_jit_vmap_and_scan(method):
     states, infos = pure_runs(method)
     runs = len(exact.SEEDS)
@@ -91,7 +91,7 @@ def test_the_pure_core_runs_under_jit_vmap_and_scan(method):
 
 
 @each(SMC)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_errors_fall_as_the_particles_grow(method):
     results = exact.replicate(method, LINEAR)
     many = exact.errors(map(exact.estimate, results), exact.conjugate(LINEAR))
@@ -103,6 +103,7 @@ def test_errors_fall_as_the_particles_grow(method):
 
 
 @each(ALL)
+@pytest.mark.slow
 def test_a_step_lowers_for_cuda_without_host_callbacks(method, x64):
     model = jenkf.ODE(lambda t, y, p: -p["rate"] * y, y0=[1.0], observe=lambda t, y, p: y[0])
     problem = jenkf.Problem({"rate": dist.LogNormal(0.0, 1.0)}, model, jenkf.Gaussian(0.1))

@@ -23,6 +23,7 @@ PULLS = {
     ("pull", "fault"),
     [*((pull, "nan") for pull in PULLS), *(("towards, then away", f) for f in ("inf", "1e19"))],
 )
+@pytest.mark.exhaustive
 def test_a_fault_beyond_a_half_cuts_the_likelihood_off(method, pull, fault):
     data = exact.rows(_SLOPES, PULLS[pull], (0.5, 99), fault)
     results = exact.replicate(method, data)
@@ -33,6 +34,7 @@ def test_a_fault_beyond_a_half_cuts_the_likelihood_off(method, pull, fault):
 
 
 @each(SMC)
+@pytest.mark.exhaustive
 def test_the_evidence_counts_a_lost_70_percent_of_the_prior(method):
     data = exact.rows(_SLOPES, [-0.5] * 8, (-0.52, 99))
     exact.assert_agrees(exact.replicate(method, data), exact.integrated(data))
@@ -54,6 +56,7 @@ def test_enkf_drops_faulty_particles_and_learns_from_the_rest(fault):
 
 
 @each(ALL)
+@pytest.mark.exhaustive
 def test_one_particle_that_predicts_1e19_does_no_harm(method):
     results = []
     for seed, start in enumerate(exact.replicate(method, LINEAR[:0])):

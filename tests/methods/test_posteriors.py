@@ -43,6 +43,7 @@ def test_a_wrong_weight_fails_the_statistical_test():
 
 @pytest.mark.parametrize("kind", [jenkf.AdaptiveSMCS, jenkf.EnKFSMCS, jenkf.MHSMCS])
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
+@pytest.mark.exhaustive
 def test_the_resampling_threshold_leaves_the_evidence_alone(kind, threshold):
     data = LINEAR[:6]
     results = replicate(kind(ess_threshold=threshold), data)
@@ -56,6 +57,7 @@ def test_the_resampling_threshold_leaves_the_evidence_alone(kind, threshold):
 
 
 @pytest.mark.parametrize("kind", [jenkf.EnKFSMCS, jenkf.TemperedSMCS])
+@pytest.mark.exhaustive
 def test_an_initial_proposal_changes_the_start_but_not_the_posterior(kind):
     method = kind(initial_proposal={"x": dist.Normal(0.7, 1.3)})
     assert replicate(method, LINEAR[:0], seeds=[0])[0].samples["x"].mean() > 0.5
@@ -63,6 +65,7 @@ def test_an_initial_proposal_changes_the_start_but_not_the_posterior(kind):
 
 
 @each(SMC[:3])
+@pytest.mark.exhaustive
 def test_bernoulli_against_quadrature(method):
     problem, data, _ = jenkf.examples.bernoulli()
 
@@ -114,6 +117,7 @@ NOISES = {
 
 @each([jenkf.AdaptiveSMCS(), jenkf.EnKFSMCS()])
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.exhaustive
 def test_kalman_kernels_stay_exact_without_known_gaussian_noise(method, noise):
     problem, values, log_likelihood = NOISES[noise]
 

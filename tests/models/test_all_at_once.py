@@ -8,7 +8,7 @@ from scipy import stats
 import jenkf
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stiff_system_rests_until_its_supply_is_cut():
     model = jenkf.ODE(
         lambda t, y, p: [p["supply"] * y[2] - y[0] / 2, 1e7 * (y[0] - y[1]), 0.0],

@@ -54,6 +54,7 @@ def processes():
 @pytest.mark.parametrize(
     "name", ["AdaptiveSMCS", "TemperedSMCS", "EnKF", "EnKFSMCS", "EnKFSMCSWR", "MHSMCS", "ISSMCS"]
 )
+@pytest.mark.slow
 def test_every_method_finds_the_posterior_and_counts_its_calls(name):
     SWITCH.use(simulators.line)
     method = getattr(jenkf, name)()
@@ -91,7 +92,7 @@ def test_a_process_pool_works_until_a_worker_dies():
     assert fit(simulators.line).failures == 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
@@ -161,6 +162,6 @@ def erk_calls_per_particle(num_particles):
     return len(calls) / num_particles
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_fit_of_erk_needs_few_calls():
     assert erk_calls_per_particle(300) <= 80

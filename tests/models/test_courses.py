@@ -72,7 +72,7 @@ def test_doses_of_any_size_in_interleaved_groups_however_the_walk_is_split(seed,
     [(diffrax.Kvaerno5(), True), (diffrax.ReversibleHeun(), True), (None, False)],
     ids=["implicit", "unbatched", "float32"],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_doses_under_other_settings(solver, x64):
     walker = Walker(dosed(solver=solver, max_steps=50_000), ("ke",), x64)
     found = walker(trial(0), [9], ka=KA, ke=KE)

@@ -46,7 +46,7 @@ def test_each_particle_fires_as_often_as_it_must(settings, x64, count, tolerance
         np.testing.assert_allclose(found, exact, rtol=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_derivatives_follow_the_moving_times_of_events(x64):
     walker = Walker(REFILLED)
     schedule = walker.schedule([1.0, 3.0])

@@ -52,6 +52,7 @@ def robertson(t, y, k):
         ("ImplicitEuler", 2, 2e-2),
     ],
 )
+@pytest.mark.slow
 def test_dense_and_sparse_rows_match_scipy(solver, count, tolerance):
     """263 is prime and more than a block. Three particles are far faster than the others."""
     ks = np.linspace(0.5, 2, count)
@@ -219,6 +220,7 @@ def test_a_long_chain_that_starts_empty():
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_updates_cost_one_evaluation_per_particle_and_cannot_go_back():
     problem = jenkf.Problem(PRIOR, jenkf.ODE(decay, 1.0), jenkf.Gaussian(50.0))
     data = jenkf.Observations([0.2, 0.1, 0.3], [0.8, 0.9, 0.7])

@@ -109,7 +109,7 @@ def test_each_group_rests_under_the_given_values_with_time_held():
         np.testing.assert_allclose(walker(data, cuts, k=k[:, 0]), exact, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_rest_in_float32_and_its_derivative():
     model = ODE(
         lambda t, y, p: p["k"] * jnp.array([-1, 1]) * (p["k"] * y[0] - y[1]), SteadyState([1, 1])
@@ -147,7 +147,7 @@ def test_a_row_can_wait_for_rest():
     np.testing.assert_allclose(found[0], [1, 1, 3 - 2 * np.exp(-2), 3], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_finds_a_species_that_nearly_dies_out_on_the_way():
     """It falls to 1e-33 while its food builds up, far below what is followed at first."""
     field = lambda t, y, p: [1 - y[0], p["k"] * y[1] * (2 * y[0] - 1 - y[1])]  # noqa: E731

@@ -167,6 +167,7 @@ def test_bad_arguments_are_named_and_leave_no_figure(awkward, draw, options, mes
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_each_figure_once():
     pytest.importorskip("matplotlib_inline")
     script = """

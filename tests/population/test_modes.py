@@ -46,11 +46,13 @@ def assert_waves(result, rates):
     np.testing.assert_allclose(result.weights @ (found > 0), positive, atol=0.12)
 
 
+@pytest.mark.exhaustive
 def test_each_group_has_two_narrow_modes_of_its_own():
     rates = [1.3, 0.6, 9.1]
     assert_waves(jenkf.sample(WAVES, waves(rates)[0], key=0), rates)
 
 
+@pytest.mark.exhaustive
 def test_a_stream_finds_them_too():
     rates = [2.1, 6.3]
     data = waves(rates)[0]

@@ -25,6 +25,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("own", [False, True], ids=["shared", "per group"])
+@pytest.mark.slow
 def test_the_density_of_positions_is_that_of_the_draws(own, x64):
     """By the change of variables, with a Jacobian from automatic differentiation."""
     entries = {name: PerGroup(fn) if own else fn for name, fn in KINDS.items()}

@@ -50,7 +50,7 @@ LEVELS = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 
 
 def cases(names):
-    return [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in names]
+    return [pytest.param(n, marks=() if n in QUICK else pytest.mark.exhaustive) for n in names]
 
 
 def jit(fn):
@@ -127,7 +127,6 @@ def test_a_priors_density_is_that_of_its_draws(name):
     assert_follows(np.asarray(values), weights / weights.sum(), reference, effective, name)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [
@@ -136,6 +135,7 @@ def test_a_priors_density_is_that_of_its_draws(name):
     ],
     ids=lambda names: names[0],
 )
+@pytest.mark.exhaustive
 def test_priors_come_back_after_the_particles_have_moved(names):
     prior = {name: EXAMPLES[name](1.0) for name in names} | {"seen": dist.Normal(0, 1)}
     problem = jenkf.Problem(prior, jenkf.Function(lambda t, p: t * p["seen"]), jenkf.Gaussian(1.0))

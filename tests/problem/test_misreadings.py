@@ -87,6 +87,7 @@ FITS = {
 @pytest.mark.parametrize(
     "case", [pytest.param(c, marks=() if c == "falling counts" else pytest.mark.slow) for c in FITS]
 )
+@pytest.mark.slow
 def test_the_posterior_is_that_of_quadrature(case):
     prior, model, noise, values, (density, log_likelihood, low, high) = FITS[case]
     edges = np.linspace(low, high, 20_001)

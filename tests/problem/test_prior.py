@@ -54,7 +54,7 @@ MARGINALS = {
 
 
 @pytest.mark.parametrize("name", MARGINALS)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_prior_survives_refreshes(untouched, name):
     samples, weights, _ = untouched
     pick, cdf = MARGINALS[name]
@@ -65,7 +65,7 @@ def test_a_prior_survives_refreshes(untouched, name):
     assert samples["seen"].std() < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sharp_combination_of_parameters_on_scales_far_apart():
     scale = np.array([1e-6, 1e6])
     prior = {"x": dist.Normal(0, scale)}

@@ -89,6 +89,7 @@ def test_two_devices_give_the_posterior_of_one(one_process):
     assert_same_posterior(one_process["sharded"], one_process["single"])
 
 
+@pytest.mark.exhaustive
 def test_two_processes_give_the_posterior_of_one_device(one_process):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -24,7 +24,7 @@ def test_it_warns_of_two_modes():
         jenkf.laplace(LINE, line_data(sd=0.3, squared=True), key=0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_serves_as_an_initial_proposal():
     data = line_data(sd=0.1)
     method = jenkf.TemperedSMCS(initial_proposal=jenkf.laplace(LINE, data, key=0))

@@ -16,7 +16,7 @@ def test_only_the_latest_programs_are_kept(compilations):
         assert len(compilations) == compiled_so_far
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_old_problems_are_let_go():
     functions = []
     for power in range(30):

@@ -44,6 +44,7 @@ def test_updates_reach_the_exact_posterior(method):
     assert_exact([fit(data[:5], method, key=key).update(data[5:]) for key in range(8)], data)
 
 
+@pytest.mark.slow
 def test_a_thousand_updates_hardly_compile_and_do_not_pile_up(compilations):
     data = line_data(1001)
     result = fit(data[:1])
@@ -93,6 +94,7 @@ def test_an_ode_row_without_a_refresh_costs_one_evaluation_per_particle():
     ],
     ids=["covariates", "ode", "channels", "black box"],
 )
+@pytest.mark.slow
 def test_a_stream_can_start_with_no_rows(problem, data, method, tmp_path):
     prior = fit(NOTHING, method, problem=problem)
     assert prior.log_evidence == 0

@@ -27,6 +27,7 @@ def assert_updates(result, case):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
 )
+@pytest.mark.slow
 def test_a_file_shows_its_posterior_and_updates_to_the_exact_one(name, tmp_path):
     case = CASES[name]
     problem = case.problem
@@ -41,7 +42,7 @@ def test_a_file_shows_its_posterior_and_updates_to_the_exact_one(name, tmp_path)
         assert updated.solver["corrections"] == (name in WRONG)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_settings_that_are_no_longer_needed_may_be_dropped():
     case = CASES["ode_with_settings"]._replace(model=jenkf.ODE(ramp, 0.0))
     result = jenkf.load(FOLDER / "ode_with_settings.npz", case.problem)
@@ -49,6 +50,7 @@ def test_settings_that_are_no_longer_needed_may_be_dropped():
 
 
 @pytest.mark.parametrize("change", ["start", "field", "noise"])
+@pytest.mark.slow
 def test_a_better_solver_is_no_excuse_for_another_model(change):
     field, observe = DECAY.model.vector_field, DECAY.model.observe
     changed = {

@@ -5,7 +5,10 @@ import pytest
 import jenkf
 from benchmarks import problems
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not problems.AVAILABLE, reason=problems.ABSENT)]
+pytestmark = [
+    pytest.mark.exhaustive,
+    pytest.mark.skipif(not problems.AVAILABLE, reason=problems.ABSENT),
+]
 
 
 @pytest.mark.parametrize("name", ["gauss1", "mgh17", "kirby2", "lanczos3"])

@@ -132,6 +132,7 @@ def test_each_run_is_repaired():
 
 
 @pytest.mark.parametrize("method", ["AdaptiveSMCS", "TemperedSMCS"])
+@pytest.mark.slow
 def test_a_sound_fit_is_left_as_it_is(method):
     for key in KEYS:
         searched = fit(line_data(), method, key=key)
@@ -157,6 +158,7 @@ def test_a_bad_effort_is_refused(effort, error):
 
 @BOTH
 @pytest.mark.parametrize("width", [0.0035, pytest.param(0.0003, marks=slow)])
+@pytest.mark.slow
 def test_few_or_no_prior_draws_have_a_likelihood(method, width):
     answer = exact.Answer(np.array([-3.0]), np.array([[width**2 / 3]]), np.log(0.5))
     for key in KEYS:
@@ -197,6 +199,7 @@ _PARABOLA = jenkf.Problem(
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_thin_curved_ridge_is_covered_to_its_ends():
     along = exact.quadrature(
         lambda x: stats.norm.logpdf(x) + stats.norm.logpdf(x**2 / 20, 0, 2), (-7, 7, 2000)
@@ -221,6 +224,7 @@ def test_a_sample_that_cannot_be_trusted_is_a_doubt(monkeypatch):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_more_modes_than_the_search_can_count_are_a_doubt():
     model = jenkf.Function(lambda t, p: jnp.cos(p["f"] * t))
     problem = jenkf.Problem({"f": dist.Uniform(0, 20_000)}, model, jenkf.Gaussian(0.01))
@@ -230,6 +234,7 @@ def test_more_modes_than_the_search_can_count_are_a_doubt():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_hundred_mirror_images_are_all_weighed_or_doubted():
     prior = {"x": dist.Normal(0, 1).expand([7])}
     problem = jenkf.Problem(prior, jenkf.Function(lambda t, p: p["x"] ** 2), jenkf.Gaussian(0.02))
