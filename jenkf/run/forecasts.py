@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,8 +106,7 @@ class Forecast:
         columns = (rows.values, rows.sd, rows.censored)
         found = Row(rows.times, *(x if x is None else x.reshape(len(rows), -1) for x in columns))  # type: ignore[arg-type]
         noise = problem.noise.for_data(self.rows)
-        arguments = (problem.space, problem.model, noise, self.free, self.schedule, self.place)
-        return np.asarray(_score(*arguments, found, predicted))
+        return np.asarray(_score(self._at(noise), found, predicted))
 
     def with_noise(
         self,
@@ -131,8 +130,25 @@ class Forecast:
                 "The noise takes its level from the data, so pass `sd` for these times."
             )
         sd = None if blank.sd is None else blank.sd.reshape(len(times), -1)
-        arguments = (problem.space, problem.model, noise, self.free, self.schedule, self.place)
-        return np.array(_draw(*arguments, sd, predicted, key, smooth))
+        return np.array(_draw(self._at(noise), sd, predicted, key, smooth))
+
+    def _at(self, noise: AbstractNoise) -> "_Rows":
+        problem = self.problem
+        return _Rows(problem.space, problem.model, noise, self.free, self.schedule, self.place)
+
+
+class _Rows(NamedTuple):
+    """What the noise needs to be called at the rows that are asked for."""
+
+    prior: Prior
+    model: AbstractModel
+    noise: AbstractNoise
+    free: Draws
+    schedule: Schedule
+    place: Int[np.ndarray, " asked"]
+
+    def parameters(self, row: Index) -> Parameters:
+        return _parameters(self.prior, self.free).at_row(self.schedule, row)
 
 
 def _parameters(prior: Prior, free: Any) -> Parameters:
@@ -162,45 +178,34 @@ def _walk(
 
 @bounded_jit()
 def _score(
-    prior: Prior,
-    model: AbstractModel,
-    noise: AbstractNoise,
-    free: Draws,
-    schedule: Schedule,
-    place: Array,
+    at: _Rows,
     rows: Row,
     predicted: Array,
 ) -> Array:
     def for_row(index: Index, row: Row, predicted: Array) -> Array:
-        own = _parameters(prior, free).at_row(schedule, index)
-        return own.map(
-            lambda p, g: noise.compare(row, g, model.with_inputs(row.t, p))[0], predicted
+        return at.parameters(index).map(
+            lambda p, g: at.noise.compare(row, g, at.model.with_inputs(row.t, p))[0], predicted
         )
 
-    return jax.vmap(for_row, (0, 0, 1), 1)(place, rows, predicted)
+    return jax.vmap(for_row, (0, 0, 1), 1)(at.place, rows, predicted)
 
 
-@bounded_jit(9)
+@bounded_jit(4)
 def _draw(
-    prior: Prior,
-    model: AbstractModel,
-    noise: AbstractNoise,
-    free: Draws,
-    schedule: Schedule,
-    place: Array,
+    at: _Rows,
     sd: Array | None,
     predicted: Array,
     key: Array,
     smooth: bool,
 ) -> Array:
     def for_row(index: Index, sd: Array | None, keys: Array, predicted: Array) -> Array:
-        t, own = schedule.times[index], _parameters(prior, free).at_row(schedule, index)
-        return own.map(
-            lambda p, k, g: noise.draw(k, Row(t, g, sd), g, model.with_inputs(t, p)),
+        t = at.schedule.times[index]
+        return at.parameters(index).map(
+            lambda p, k, g: at.noise.draw(k, Row(t, g, sd), g, at.model.with_inputs(t, p)),
             keys,
             predicted,
         )
 
     keys = jax.random.split(as_key(key), predicted.shape[:2])
-    keys = keys[:, jnp.zeros_like(place)] if smooth else keys
-    return jax.vmap(for_row, (0, 0, 1, 1), 1)(place, sd, keys, predicted)
+    keys = keys[:, jnp.zeros_like(at.place)] if smooth else keys
+    return jax.vmap(for_row, (0, 0, 1, 1), 1)(at.place, sd, keys, predicted)
