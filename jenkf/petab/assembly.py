@@ -57,7 +57,8 @@ class _Assembly:
         """The periods that end at rest although the model then reads the time."""
         equations = self.equations
         triggers = equations.expanded(event.trigger for event in equations.network.events)
-        timed = [x for x in (*equations.field, *triggers) if CLOCK.value in x.symbols]
+        seen = equations.expanded(f for x in self.study.observables.values() for f in x[:2])
+        timed = [x for x in (*equations.field, *triggers, *seen) if CLOCK.value in x.symbols]
         resting = {(row.group, len(row.periods)) for row in self.rows if row.mark == REST}
         return {
             period

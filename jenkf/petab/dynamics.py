@@ -1,13 +1,14 @@
 """From equations to an `ODE`, with its events and jumps."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jenkf.models import ODE, Event
 from jenkf.petab.equations import Equations
-from jenkf.petab.formulas import ONE, ZERO, Formula, apply, replaced, substituted
+from jenkf.petab.formulas import ONE, ZERO, Formula, apply, number, replaced, substituted, walk
 from jenkf.petab.sbml import Reset
-from jenkf.petab.switches import Known, level, reaching, switches, switching_times
+from jenkf.petab.switches import INEQUALITIES, Known, level, reaching, switches, switching_times
 from jenkf.petab.symbols import CLOCK, Program, entry, read
 
 Changes = dict[int, Formula]
@@ -39,6 +40,7 @@ class Dynamics:
         self._flowing = frozenset([CLOCK.value, *moving])
         self.watched: list[tuple[Formula, Changes]] = []
         self.jumps: set[float] = set()
+        self._add_edges(equations.expanded(event.trigger for event in equations.network.events))
         self._add_events(equations.network.events)
         self._add_switches(periods)
         if not self.y0:
@@ -72,6 +74,18 @@ class Dynamics:
         """The solver would fire a level that sets out from zero, if it saw time raise it."""
         clock = apply("where", apply("gt", CLOCK, self._start), CLOCK, self._start)
         return replaced(level(condition, self._flowing), {CLOCK.value: clock})
+
+    def _add_edges(self, triggers: Sequence[Formula]) -> None:
+        """Events that change nothing, so that no step spans a trigger's window or a pulse."""
+        for trigger in triggers:
+            for x in walk([trigger]):
+                if x is not trigger and x.op in INEQUALITIES and x.symbols & self._flowing:
+                    self.watched += [(self._level(side), {}) for side in (x, apply("not", x))]
+        for x in walk([*self.field, *triggers]):
+            if x.op in ("floor", "ceil", "trunc", "fmod") and CLOCK.value in x.symbols:
+                turns = x.args[0] / x.args[1] if x.op == "fmod" else x.args[0]
+                wave = apply("sin", number(math.pi) * turns)
+                self.watched += [(wave, {}), (-wave, {})]
 
     def _add_events(self, events: Sequence[Reset]) -> None:
         equations, begun = self.equations, ONE

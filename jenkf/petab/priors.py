@@ -35,8 +35,9 @@ _COLUMNS = {
 def prior_of(line: Line, version: int) -> dist.Distribution:
     """That of an estimated parameter."""
     (kind, column), foreign = _COLUMNS[version], _COLUMNS[3 - version][0]
-    if line.text(foreign) and not line.text(kind):
-        raise line.error(f"{foreign} is not of format {version}, which has {kind}")
+    for other in (foreign, "objectivePrior", "priorType"):
+        if line.text(other) and not line.text(kind):
+            raise line.error(f"{other} is not of format {version}, which has {kind}")
     if version == 1:
         family, scale = line.option(kind, _FORMAT_1, "parameterScaleUniform")
         own = line.option("parameterScale", SCALES)

@@ -189,7 +189,7 @@ class _Reader:
                 elif value is None:
                     raise self._error(reaction, f"has no stoichiometry for {x.getSpecies()!r}")
                 else:
-                    count = number(value)
+                    count = number(value / x.getDenominator())
                 yield x.getSpecies(), count, side.getElementName() == "listOfProducts"
 
     def _read_rules(self) -> None:

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -75,6 +76,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
     parameters = by_id(table("parameter", "parameterId", "estimate"), "parameterId")
     names = Names(read_network(model), table("mapping", "petabEntityId"), parameters)
     columns = ["observableId", "time", "measurement", *["simulationConditionId"] * (version == 1)]
+    columns += ["experimentId"] * (version == 2 and bool(paths["experiment"]))
     if not (lines := table("measurement", *columns)):
         raise ValueError(f"{paths['measurement'][0].name} has no measurements.")
     if version == 1:
@@ -95,8 +97,12 @@ def read_study(path: str | os.PathLike[str]) -> Study:
     used = [x for each in observables.values() for x in (each.formula, each.noise)]
     used += [x for each in measurements for x in each.overrides.values()]
     used += [x for each in courses.values() for period in each for x in period.changes.values()]
-    for name in sorted(names.outputs.keys() - {name for x in used for name in x.symbols}):
+    read = {name for x in used for name in x.symbols}
+    for name in sorted(names.outputs.keys() - read):
         raise names.outputs[name].error(f"{name!r} is not in the model, and no observable reads it")
+    for name in sorted(names.parameters.keys() - names.network.kinds.keys() - read):
+        place = parameters[names.parameters[name]].place
+        warnings.warn(f"{place}: {name!r} is not in the model, and nothing reads it.", stacklevel=3)
 
     prior, nominal = {}, {}
     for name, line in parameters.items():

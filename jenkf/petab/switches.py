@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from jenkf.petab.formulas import ONE, Formula, apply, replaced, walk
 from jenkf.petab.symbols import CLOCK, read
 
-_INEQUALITIES = ("lt", "leq", "gt", "geq")
+INEQUALITIES = ("lt", "leq", "gt", "geq")
 
 Known = Mapping[str, Formula]
 """The numbers that some symbols have during one period."""
@@ -13,7 +13,7 @@ Known = Mapping[str, Formula]
 
 def switches(field: Sequence[Formula]) -> list[Formula]:
     """The inequalities in a field that read the time, but not the state."""
-    timed = (x for x in walk(field) if x.op in _INEQUALITIES and CLOCK.value in x.symbols)
+    timed = (x for x in walk(field) if x.op in INEQUALITIES and CLOCK.value in x.symbols)
     return [x for x in timed if not read([x], "y")]
 
 
@@ -52,6 +52,10 @@ def _as_line(formula: Formula) -> tuple[float, float] | None:
 
 def reaching(trigger: Formula) -> Formula:
     """`time == x` holds for no more than a moment, so it is taken as `time >= x`."""
+    if trigger.op == "and":
+        for timed, other in (trigger.args, trigger.args[::-1]):
+            if CLOCK.value not in other.symbols and not read([other], "y"):
+                return apply("and", reaching(timed), other)
     if trigger.op == "eq":
         for time, other in (trigger.args, trigger.args[::-1]):
             is_time = time is CLOCK or (time.op == "add" and time.args[0] is CLOCK)
@@ -69,7 +73,7 @@ def level(condition: Formula, flowing: frozenset[str]) -> Formula:
     for x in walk([condition], lambda x: x.args if x.op in ("and", "or", "not") else ()):
         if not x.symbols & flowing:
             margins[x] = apply("where", x, ONE, -ONE)
-        elif x.op in _INEQUALITIES:
+        elif x.op in INEQUALITIES:
             low, high = x.args if x.op in ("lt", "leq") else x.args[::-1]
             margins[x] = high - low
         elif x.op in ("and", "or"):
@@ -86,4 +90,4 @@ def level(condition: Formula, flowing: frozenset[str]) -> Formula:
 
 
 def _is_stepped(formula: Formula) -> bool:
-    return formula.op in ("number", "floor", "ceil", "trunc", "sign", "where", *_INEQUALITIES)
+    return formula.op in ("number", "floor", "ceil", "trunc", "sign", "where", *INEQUALITIES)

@@ -211,3 +211,20 @@ def test_what_is_not_sbml(tmp_path, text, message):
     (tmp_path / "model.xml").write_text(text)
     with pytest.raises(ValueError, match=message):
         jenkf.read_sbml(tmp_path / "model.xml")
+
+
+@pytest.mark.slow
+def test_no_step_spans_a_short_window_or_a_periodic_pulse(tmp_path):
+    model = Model(k=1.0, x=0.0, pulses=0.0, count=0.0)
+    model.rates(x="-0.001 * x", pulses="piecewise(k, time - 24 * floor(time / 24) < 0.5, 0)")
+    model.event("time >= 30 && time < 30.1", x="x + 10")
+    model.event("time == 5 && k > 0", count="count + 1")
+    found = solved(model, tmp_path, ["x", "pulses", "count"], times=np.array([230.0]))
+    assert_allclose(found.ravel(), [10 * math.exp(-0.2), 5, 1], 1e-5)
+
+
+def test_a_rational_stoichiometry_of_level_2(tmp_path):
+    model = Model(2, 4)
+    model.compartment("cell", 1.0), model.species("A", "cell", InitialConcentration=0.0)
+    model.reaction("feed", {}, {"A": 3}, "1").getProduct(0).setDenominator(2)
+    assert_allclose(solved(model, tmp_path, ["A"])[0], 1.5 * T, 1e-6)

@@ -161,3 +161,26 @@ def test_without_the_extra():
         'ImportError: `read_petab` needs libsbml. Install it with: pip install "jenkf[petab]"'
         in done.stderr
     )
+
+
+def test_a_misspelt_column_or_parameter_does_not_pass(tmp_path):
+    model = Model(k=1.0, x=0.0)
+    model.rates(x="k")
+    bounds = "parameterId|lowerBound|upperBound|nominalValue|estimate"
+    tables = {
+        "observable": "observableId|observableFormula|noiseFormula\no|x|1",
+        "condition": "conditionId|targetId|targetValue\nc|x|7",
+        "experiment": "experimentId|time|conditionId\ne|0|c",
+        "measurement": "observableId|experimentId|time|measurement\no|e|1|1",
+        "parameter": f"{bounds}\nk|0|9|1|1",
+    }
+
+    def read(**changed):
+        jenkf.read_petab(petab(tmp_path, model, 2, **tables | changed))
+
+    with pytest.raises(ValueError, match="experimentId"):
+        read(measurement=tables["measurement"].replace("experimentId", "experimentID"))
+    with pytest.raises(ValueError, match=r"row 2.*priorType is not of format 2"):
+        read(parameter=f"{bounds}|priorType\nk|0|9|1|1|normal")
+    with pytest.warns(UserWarning, match="row 2: 'K' is not in the model"):
+        read(parameter=f"{bounds}\nK|0|9|1|1")
