@@ -10,7 +10,6 @@ import time
 import warnings
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import numpy as np
 from scipy.stats import gmean, rankdata
@@ -18,11 +17,12 @@ from scipy.stats import gmean, rankdata
 import jenkf
 from benchmarks import common
 from benchmarks.problems import SHARED
-from jenkf.numerics.xla import compiler_options
 from jenkf.run.fit import with_model
+from jenkf.run.programs import bounded_jit
 
 MODELS = {x.stem.partition("_")[0]: x for x in sorted(SHARED.glob("petab/models/*/*.yaml"))}
 RTOLS = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
+DEFAULT_RTOL = 1e-6
 POINTS, BATCH, SCATTER = 20, 240, 0.05
 # A setting will do if this share of the log-likelihoods is within these errors of the reference.
 SHARE, ABSOLUTE, RELATIVE = 0.95, 0.01, 1e-5
@@ -74,7 +74,7 @@ def own_trials(problem, data, points):
         found = target.evaluate(position, target.num_rows, target.num_rows)
         return found.log_old, found.tally.step_limit_failures
 
-    score = eqx.filter_jit(score, compiler_options=compiler_options())
+    score = bounded_jit()(score).pinned()
     with jax.enable_x64(True):
         target = jenkf.Target(problem, data, skip_missing=True)
         position = problem.space.unconstrain({k: np.resize(x, BATCH) for k, x in points.items()})
@@ -93,8 +93,12 @@ def likelihoods(options, name):
     problem, data, nominal = jenkf.read_petab(MODELS[name])
     points = points_near(problem, nominal)
     reference, peer = peer_likelihoods(options, name, points)
-    trials = own_trials(problem, data, points)
-    own = next((x for x in trials if fastest([x], reference) is x), fastest([], reference))
+    trials = []
+    for trial in own_trials(problem, data, points):
+        trials.append(trial)
+        if trial["rtol"] <= DEFAULT_RTOL and fastest([trial], reference) is trial:
+            break
+    own = fastest(trials, reference)
     return {
         "model": name,
         "jenkf, ms": 1000 * own["seconds"],
@@ -103,6 +107,7 @@ def likelihoods(options, name):
         "AMICI's rtol": peer["rtol"],
         "through pyPESTO, ms": 1000 * peer.get("whole", np.nan),
         "AMICI / jenkf": peer["seconds"] / own["seconds"],
+        "jenkf by default, ms": 1000 * trials[RTOLS.index(DEFAULT_RTOL)]["seconds"],
     }
 
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import sys
 import time
 from pathlib import Path
@@ -25,7 +26,9 @@ class Peer:
             task["yaml"], output_folder=str(folder), model_name=folder.name
         )
         self.petab = self.importer.petab_problem
-        self.objective = self.importer.create_objective_creator().create_objective(verbose=False)
+        creator = self.importer.create_objective_creator()
+        model = creator.create_model(verbose=False, generate_sensitivity_code=False)
+        self.objective = creator.create_objective(model=model, verbose=False)
         self.objective.guess_steadystate = False
         self.objective.amici_solver.set_max_steps(10**6)
 
@@ -76,6 +79,8 @@ class Peer:
 
 
 if __name__ == "__main__":
+    # AMICI's build looks for the environment's own SWIG.
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     logging.disable(logging.ERROR)
     task = json.loads(Path(sys.argv[1]).read_text())
     Path(sys.argv[2]).write_text(json.dumps(getattr(Peer(task), task["kind"])(task)))

@@ -23,7 +23,7 @@ _STEPS = 12
 # A step multiplies rounding errors by its length in the fastest time scale. They may reach this
 # share of `rtol`.
 _ROUNDING_SHARE = 0.01
-_SHORTEST = 100.0
+_LENGTHS = (1e2, 1e8)
 
 
 def relaxed(
@@ -34,7 +34,7 @@ def relaxed(
     here = Step(IMPLICIT.tableau, field, parameters, zero, y, zero)
     columns, own = here.jacobian(), jnp.eye(len(y), dtype=bool)[:, :, None]
     rate = jnp.max(jnp.abs(sum_rows(jnp.where(own, columns, 0.0))), axis=0)
-    length = jnp.maximum(_ROUNDING_SHARE * tolerances.rtol / eps, _SHORTEST) / rate
+    length = jnp.clip(_ROUNDING_SHARE * tolerances.rtol / eps, *_LENGTHS) / rate
     inverse = invert(own - length[None, None, :] * columns)
 
     def step(_: int, loop: tuple[States, States, States]) -> tuple[States, States, States]:

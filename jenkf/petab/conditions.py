@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from jenkf.petab.equations import Setting, moving_compartments, own_initial, through_rules
+from jenkf.petab.equations import Setting, moving_compartments, through_rules
 from jenkf.petab.experiments import Changes, Period
-from jenkf.petab.formulas import Formula, number, replaced, symbol
+from jenkf.petab.formulas import NAN, Formula, number, replaced, symbol
 from jenkf.petab.rows import START, Covariates, Row
 from jenkf.petab.study import Study
 from jenkf.petab.symbols import at_start, given, initial
@@ -23,14 +23,16 @@ def setting_of(
     later = dict.fromkeys(x for periods in experiments for own in periods[1:] for x in own.changes)
     states = _kept_in_state(study)
 
-    values: dict[str, Formula] = {}
+    opening = {row.group: row for row in reversed(rows)}
+    # Where an output parameter is not set, nothing that is measured reads it.
+    values = dict.fromkeys(names.outputs, NAN)
     for target, name in names.parameters.items():
         fixed = study.prior[name]
         values[target] = number(fixed) if is_infinite(fixed) else given(name)
     for name in first:
         column = f"{name}:initial" if name in later or name in states else name
-        starts = {id(x[0]): _first_value(study, x[0], name) for x in _courses(rows)}
-        values[name] = covariates.choose(column, [starts[id(row.periods[0])] for row in rows])
+        starts = {group: _first_value(study, x.periods[0], name) for group, x in opening.items()}
+        values[name] = covariates.choose(column, [starts[row.group] for row in rows])
     current = {
         name: covariates.choose(name, [_last_value(row.periods, name) for row in rows])
         for name in later
@@ -42,7 +44,6 @@ def setting_of(
         if name in states
     }
 
-    opening = {row.group: row for row in reversed(rows)}
     begins = [opening[row.group] for row in rows]
     times = [x.periods[0].time for x in begins]
     clocks = [x.time if t == -math.inf else t for x, t in zip(begins, times, strict=True)]
@@ -62,10 +63,6 @@ def setting_of(
 def is_infinite(entry: object) -> bool:
     """Whether an entry of the prior is a number that `p` cannot hold."""
     return isinstance(entry, float) and math.isinf(entry)
-
-
-def _courses(rows: Sequence[Row]) -> list[Sequence[Period]]:
-    return list({row.group: row.periods for row in rows}.values())
 
 
 def _kept_in_state(study: Study) -> set[str]:
@@ -90,10 +87,13 @@ def _kept_in_state(study: Study) -> set[str]:
 def _first_value(study: Study, period: Period, name: str) -> Formula:
     network, value = study.names.network, period.changes.get(name, symbol(name))
     if name in value.symbols:
-        try:
-            value = replaced(value, {name: own_initial(network, name)})
-        except ValueError:
-            return initial(f"{name} (in one of the conditions)")
+        own = NAN if name in study.names.outputs else network.initial.get(name)
+        if own is None:
+            raise ValueError(
+                f"{network.source}: the {network.kinds[name]} {name!r} has no value, and not "
+                "every experiment starts by giving it one."
+            )
+        value = replaced(value, {name: own})
     return at_start(value)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jenkf.petab.files import Line, by_id
-from jenkf.petab.formulas import Formula, substituted, symbol
+from jenkf.petab.formulas import NAN, Formula, substituted, symbol
 from jenkf.petab.names import Names
 from jenkf.petab.symbols import TIME, initial
 
@@ -79,8 +79,10 @@ def _after_rest(names: Names, before: Changes, main: Changes) -> Changes:
     kept = sorted(constants - network.rules.keys())
     old, new = (values(condition, list(map(symbol, kept))) for condition in (before, main))
     changes = {name: now for name, was, now in zip(kept, old, new, strict=True) if now is not was}
-    for name in sorted((changes.keys() & before.keys()) - main.keys() - network.initial.keys()):
-        raise ValueError(f"{name!r} has no value, here or in the model.")
+    for name in sorted(before.keys() & changes.keys() - main.keys() - network.initial.keys()):
+        if name not in names.outputs:
+            raise ValueError(f"{name!r} has no value, here or in the model.")
+        changes[name] = NAN
     states = {name: x for name, x in main.items() if name not in constants}
     return changes | dict(zip(states, values(main, list(states.values())), strict=True))
 

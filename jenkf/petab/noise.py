@@ -10,8 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jenkf.data import Observations
 from jenkf.models.base import Values
-from jenkf.petab.symbols import Program
+from jenkf.petab.symbols import Program, read
 from jenkf.problem.comparison import AbstractNoise, Channels, Comparison, Row, as_row, refuse_values
+
+_LOG_TAU = math.log(2 * math.pi)
 
 
 class MeasurementNoise(AbstractNoise):
@@ -46,22 +48,18 @@ class MeasurementNoise(AbstractNoise):
 
     @property
     def is_relative(self) -> bool:
-        return any(self.logarithmic) or any(
-            "y:" in "".join(x.symbols) for x in self.scales.formulas
-        )
+        return any(self.logarithmic) or bool(read(self.scales.formulas, "y"))
 
     def check(self, data: Observations) -> None:
-        if len(data) and (data.names or self.labels, data.num_channels) != (
-            self.labels,
-            len(self.labels),
-        ):
+        if not len(data):
+            return
+        if data.names not in (None, self.labels) or data.num_channels != len(self.labels):
             raise ValueError(
                 f"The PEtab problem has the channels {', '.join(self.labels)}, in this order, but "
                 f"the data have {', '.join(data.names) if data.names else data.num_channels}."
             )
-        if len(data):
-            bad = (data.values.reshape(len(data), -1) <= 0) & np.array(self.logarithmic)
-            refuse_values(data, bad, "Noise on logarithms needs values above 0")
+        bad = (data.values.reshape(len(data), -1) <= 0) & np.array(self.logarithmic)
+        refuse_values(data, bad, "Noise on logarithms needs values above 0")
 
     def compare(self, row: Row, prediction: Array, p: Values) -> Comparison:
         seen, whole = ~jnp.isnan(row.values), as_row(prediction, len(row.values))
@@ -92,9 +90,6 @@ class MeasurementNoise(AbstractNoise):
 
     def _transformed(self, x: Channels) -> Channels:
         return _either(self.logarithmic, jnp.log(_either(self.logarithmic, x, jnp.ones_like(x))), x)
-
-
-_LOG_TAU = math.log(2 * math.pi)
 
 
 def _either(chosen: tuple[bool, ...], these: Array, others: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jenkf.petab import experiments
 from jenkf.petab.files import Line, by_id, located, read_tables
-from jenkf.petab.formulas import Formula, replaced, substituted, symbol
+from jenkf.petab.formulas import NAN, Formula, replaced, substituted, symbol
 from jenkf.petab.manifest import read_manifest
 from jenkf.petab.names import Names
 from jenkf.petab.priors import SCALES, prior_of
@@ -92,8 +92,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
     for line, label in zip(lines, labels, strict=True):
         if version == 2 and line.text("modelId") not in ("", model_id):
             raise line.error(f"modelId {line.text('modelId')!r} is not in {path.name}")
-        start = next(period.time for period in courses[label] if period.time > -math.inf)
-        measurements.append(_measurement(names, observables, line, label, start))
+        measurements.append(_measurement(names, observables, line, label, courses[label]))
     used = [x for each in observables.values() for x in (each.formula, each.noise)]
     used += [x for each in measurements for x in each.overrides.values()]
     used += [x for each in courses.values() for period in each for x in period.changes.values()]
@@ -169,16 +168,24 @@ def _numbered(line: Line, kind: str, name: str, read: set[str]) -> list[str]:
 
 
 def _measurement(
-    names: Names, observables: Mapping[str, Observable], line: Line, label: str, start: float
+    names: Names,
+    observables: Mapping[str, Observable],
+    line: Line,
+    label: str,
+    periods: list[experiments.Period],
 ) -> Measurement:
     if (name := line.text("observableId", required=True)) not in observables:
         raise line.error(f"observableId {name!r} is not in the observable table")
     observable, time, value = observables[name], line.number("time"), line.number("measurement")
-    if time < start:
+    if time < (start := next(period.time for period in periods if period.time > -math.inf)):
         raise line.error(f"time {time:g} is before the experiment starts, at {start:g}")
     if math.isinf(value) or (observable.base and value <= 0):
         wanted = "above 0, for its logarithm" if math.isfinite(value) else "finite"
         raise line.error(f"measurement is {value:g}, but must be {wanted}")
+    known = {x: to for own in periods if own.time <= time for x, to in own.changes.items()}
+    for x in sorted((observable.formula.symbols | observable.noise.symbols) & names.outputs.keys()):
+        if known.get(x, NAN) is NAN:
+            raise line.error(f"{name!r} reads {x!r}, which {label!r} does not set")
     overrides = {}
     for kind, holes in observable.placeholders.items():
         if len(items := line.items(column := f"{kind}Parameters")) != len(holes):

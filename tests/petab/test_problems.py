@@ -39,7 +39,7 @@ def check(path, exact):
 
 def test_every_noise(tmp_path):
     path = petab(
-        tmp_path, turnover(), 1, parameter=RATE, condition="conditionId | shift\n c | k\n d | 3",
+        tmp_path, turnover(), 1, parameter=RATE, condition="conditionId | shift\n c | k\n d | 3\n e |",
         observable="""
             observableId | observableFormula | noiseFormula | observableTransformation | noiseDistribution
             a | x + shift | 0.1 + 0.2 * (x + shift) | lin | laplace
@@ -52,11 +52,11 @@ def test_every_noise(tmp_path):
             b | c | 2 | 0.2 | k | 0.4
             b | c | 2 | 0.9 | 3 | k
             c | c | 2 | 0.6
-            d | d | 2 | 1.5
+            d | e | 2 | 1.5
             a | d | 2 | 3.0""",
     )  # fmt: skip
     problem, data, nominal = jenkf.read_petab(path)
-    assert data.names == ("a", "b", "c", "d", "d:noise") and len(data) == 3
+    assert data.names == ("a", "b", "c", "d", "d:noise") and len(data) == 4
     x, ten = math.exp(-1), math.log(10)
     exact = [
         stats.laplace(x + 0.5, 0.2 + 0.2 * x).logpdf(0.7),
@@ -70,6 +70,11 @@ def test_every_noise(tmp_path):
     drawn = jenkf.simulate(problem, nominal, data[np.zeros(2000, int)], key=0).values
     assert stats.kstest(drawn[:, 0], stats.laplace(x + 0.5, 0.2 + 0.2 * x).cdf).pvalue > 1e-3
     assert stats.kstest(drawn[:, 2], stats.loglaplace(2, scale=2 * x).cdf).pvalue > 1e-3
+
+    table = path.with_name("measurements.tsv")
+    table.write_text(table.read_text().replace("a\td", "a\te"))
+    with pytest.raises(ValueError, match="row 7: 'a' reads 'shift', which 'e' does not set"):
+        jenkf.read_petab(path)
 
 
 @pytest.mark.slow
