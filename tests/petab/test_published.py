@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy.linalg import expm
 
 import jenkf
 from jenkf.models.schedule import has_values
@@ -22,6 +23,9 @@ LOG_LIKELIHOODS = {
     "Bachmann": 418.4057, "Boehm": -138.2220, "Brannmark": -141.8891, "Bruno": 46.6882,
     "Crauste": -190.9652, "Fujita": 53.0838, "Zheng": 278.3335,
 }  # fmt: skip
+# These tables of simulated data are not the model's at the nominal values, and nor is Perelson's.
+# Zheng's repeats the measurements, and Fujita's has a log-likelihood of 52.84.
+NOT_AT_NOMINAL = ("Fujita", "Zheng")
 
 
 @pytest.mark.parametrize("path", CASES)
@@ -34,13 +38,24 @@ def test_case(path, x64):
         assert problem.prior[name].log_prob(nominal[name]) == pytest.approx(density, abs=1e-9)
 
 
+def test_perelson_against_the_matrix_exponential():
+    problem, data, nominal = jenkf.read_petab(MODELS["Perelson"])
+    p = problem.prior | nominal
+    c, delta = p["c"], p["delta"]
+    rates = np.array([[-delta, p["K0"] * p["T0"], 0], [0, -c, 0], [delta * p["NN"], 0, -c]])
+    exact = [(expm(rates * t) @ [15061.32075, 1.86e6, 0])[1:].sum() for t in data.times]
+    np.testing.assert_allclose(predicted(problem, data, nominal)[:, 0], exact, 1e-7)
+
+
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", sorted(MODELS.keys() - {"Perelson"}))
 def test_model(name):
     problem, data, nominal = jenkf.read_petab(MODELS[name])
     if name in LOG_LIKELIHOODS:
         found = jenkf.log_likelihood(problem, data, nominal)
         assert found == pytest.approx(LOG_LIKELIHOODS[name], abs=0.01)
+    if name in NOT_AT_NOMINAL:
+        return
     table = pd.read_csv(next(MODELS[name].parent.glob("simulatedData*")), sep="\t")
     rows, found = data[has_values(data)], predicted(problem, data, nominal)
     seen = ~np.isnan(rows.values.reshape(found.shape))
