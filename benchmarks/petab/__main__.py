@@ -24,6 +24,8 @@ MODELS = {x.stem.partition("_")[0]: x for x in sorted(SHARED.glob("petab/models/
 RTOLS = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
 DEFAULT_RTOL = 1e-6
 POINTS, BATCH, SCATTER = 20, 240, 0.05
+# Further from its optimum, Crauste's model is mostly unsolvable.
+OWN_SCATTER = {"Crauste": 1e-5}
 # A setting will do if this share of the log-likelihoods is within these errors of the reference.
 SHARE, ABSOLUTE, RELATIVE = 0.95, 0.01, 1e-5
 
@@ -50,13 +52,13 @@ def fastest(trials, reference):
     return min(good, key=lambda x: x["seconds"], default={"seconds": np.nan, "rtol": np.nan})
 
 
-def points_near(problem, nominal):
+def points_near(problem, nominal, scatter):
     """The nominal values, each scattered by a few percent within its bounds."""
     rng, points = np.random.default_rng(0), {}
     for name, value in nominal.items():
         support = problem.prior[name].support
         low, high = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", np.inf)
-        scattered = value * np.exp(SCATTER * rng.normal(size=POINTS))
+        scattered = value * np.exp(scatter * rng.normal(size=POINTS))
         points[name] = np.clip(scattered, float(low) * 1.001, float(high) / 1.001)
     return points
 
@@ -91,7 +93,7 @@ def own_trials(problem, data, points):
 
 def likelihoods(options, name):
     problem, data, nominal = jenkf.read_petab(MODELS[name])
-    points = points_near(problem, nominal)
+    points = points_near(problem, nominal, OWN_SCATTER.get(name, SCATTER))
     reference, peer = peer_likelihoods(options, name, points)
     trials = []
     for trial in own_trials(problem, data, points):
@@ -135,7 +137,9 @@ def draws_by_run(result):
 
 def samples(options, name):
     problem, data, nominal = jenkf.read_petab(MODELS[name])
-    _, setting = peer_likelihoods(options, name, points_near(problem, nominal))
+    _, setting = peer_likelihoods(
+        options, name, points_near(problem, nominal, OWN_SCATTER.get(name, SCATTER))
+    )
     task = {"rtol": setting["rtol"], "atol": setting["atol"], "seconds": options.seconds}
     found = ask(options, name, kind="chains", runs=options.runs, **task)
     start = time.process_time()

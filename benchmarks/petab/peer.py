@@ -30,7 +30,7 @@ class Peer:
         model = creator.create_model(verbose=False, generate_sensitivity_code=False)
         self.objective = creator.create_objective(model=model, verbose=False)
         self.objective.guess_steadystate = False
-        self.objective.amici_solver.set_max_steps(10**6)
+        self.objective.amici_solver.set_max_steps(10**5)
 
     def use(self, rtol, atol):
         self.objective.amici_solver.set_relative_tolerance(rtol)
