@@ -5,6 +5,7 @@ proposed from its guide, and accepted or refused for that group alone. In the se
 parameters are proposed from a mixture, and every group's own are carried along by its guide's map.
 """
 
+import collections
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -35,6 +36,9 @@ _RELABELLED = 0.25
 _PRIOR_LEEWAY = 6.0
 # Between tempering stages, moves stop as if this share of them had been spent.
 _BETWEEN_STAGES = 0.5
+# The mean may have shifted, over this many sweeps, by so many standard errors: from the resampled
+# particles, which are partly copies, and from later ones.
+_SWEEPS_FOR_DRIFT, _DRIFT = 4, (11.0, 6.0)
 _PARTICLES_PER_COMPONENT_AND_DIMENSION = 30
 
 
@@ -107,6 +111,7 @@ def refreshed(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> R
     ]
     most = most_components(method, ensemble)
     ease = _BETWEEN_STAGES * any(group.exponent < 1 for group in groups)
+    recent = collections.deque([start], _SWEEPS_FOR_DRIFT)
     reference, step, acceptance = None, 1.0, np.nan
     for sweep in range(method.max_moves):
         due = bool(metropolis.needs_fit(sweep))  # type: ignore[arg-type]
@@ -124,8 +129,10 @@ def refreshed(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> R
             ensemble, acceptance = _shared_move(ensemble, movers, reference, step, rng)
             with precision("float64"):
                 step = float(_tuned_step(step, acceptance))
-        if mixed := _have_mixed(start, ensemble, max((sweep + 1) / method.max_moves, ease)):
+        spent = max((sweep + 1) / method.max_moves, ease)
+        if mixed := _have_mixed(start, recent[0], ensemble, spent):
             break
+        recent.append(ensemble)
     components = max(mover.count for mover in movers)
     return Refreshed(ensemble, sweep + 1, acceptance, components, mixed)
 
@@ -173,17 +180,25 @@ def _accepts(log_ratio: PerPoint, rng: np.random.Generator) -> Mask:
     return -rng.standard_exponential(len(log_ratio)) < log_ratio
 
 
-def _have_mixed(start: Ensemble, now: Ensemble, spent: float) -> bool:
-    pairs = [(start.shared, now.shared)] * bool(now.shared.size)
-    pairs += [(a.position, b.position) for a, b in zip(start.owns, now.owns, strict=True)]
+def _have_mixed(start: Ensemble, earlier: Ensemble, now: Ensemble, spent: float) -> bool:
+    """Whether all have forgotten their `start`, and the ensemble has not drifted since `earlier`.
+
+    Particles that have found a far better mode forget at once, but are still on their way into it.
+    """
+    drift = _DRIFT[earlier is not start] / now.size**0.5
+    parts = [
+        [x.shared] * bool(x.shared.size) + [own.position for own in x.owns]
+        for x in (start, earlier, now)
+    ]
     with precision("float64"):
-        return all(_forgotten(*pair, np.float64(spent)) for pair in pairs)
+        return all(_settled(*part, np.array([spent, drift])) for part in zip(*parts, strict=True))
 
 
 @bounded_jit()
-def _forgotten(start: Points, position: Points, spent: Array) -> Array:
+def _settled(start: Points, earlier: Points, position: Points, limits: Array) -> Array:
     frame = Normal.fit(position, jnp.full(len(position), 1 / len(position)))
-    return metropolis.have_mixed(frame, start, position, spent)
+    still = jnp.max(jnp.abs(frame.whiten(earlier).mean(axis=0))) < limits[1]
+    return still & metropolis.have_mixed(frame, start, position, limits[0])
 
 
 @bounded_jit(1)

@@ -63,7 +63,7 @@ def test_a_stream_finds_them_too():
 
 
 def levels(centres):
-    """The data, their log evidence, and the probability of a positive level."""
+    """The data, their log evidence, the probability of a positive level, and its mean size."""
     values = np.random.default_rng(2).normal(0, 1, (1, 15)) * np.sign(centres)[:, None]
     values = values + np.array(centres)[:, None]
     grid, offsets = np.linspace(-9, 9, 901), np.linspace(-2, 2, 81)
@@ -74,14 +74,15 @@ def levels(centres):
     group = np.repeat(np.arange(len(centres)), 15)
     data = jenkf.Observations(np.tile(np.arange(15), len(centres)), values.ravel(), group=group)
     log_evidence = special.logsumexp(total) + np.log(grid[1] - grid[0])
-    return data, log_evidence, special.softmax(total) @ (grid > 0)
+    return data, log_evidence, *(special.softmax(total) @ x for x in (grid > 0, np.abs(grid)))
 
 
 @pytest.mark.parametrize("centres", [[-5, -5, 5, 5, 5], [-5, -5, 5, 5]], ids=["later", "both"])
 @pytest.mark.parametrize("key", range(2))
 def test_the_first_groups_do_not_decide_the_shared_mode(centres, key):
-    data, log_evidence, positive = levels(centres)
+    data, log_evidence, positive, size = levels(centres)
     result = jenkf.sample(LEVELS, data, key=key)
     assert result.log_evidence == pytest.approx(log_evidence, abs=0.3)
     assert result.weights @ (result.samples["level"] > 0) == pytest.approx(positive, abs=0.12)
+    assert result.weights @ np.abs(result.samples["level"]) == pytest.approx(size, abs=0.05)
     assert result.history["repaired"].any()

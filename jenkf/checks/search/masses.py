@@ -20,7 +20,7 @@ from jenkf.population.refresh import Mover, most_components
 # stands in the ensemble once for every so many groups: the noise of all groups adds up.
 _PASSES, _GROUPS_PER_COPY, _LEAST_DRAWS = 3, 6, 32
 # An estimate counts if so many draws are effective, and differs if by more than this and 3 errors.
-_LEAST_ESS, _TOLERANCE = 8, 0.3
+_LEAST_ESS, _TOLERANCE = 12, 0.3
 
 
 class _Mass(NamedTuple):
@@ -28,8 +28,14 @@ class _Mass(NamedTuple):
     ess: float
 
 
-def corrected(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> Ensemble | None:
-    """The ensemble with each mode's mass as measured; None if it holds those already."""
+def corrected(
+    ensemble: Ensemble, groups: Groups, rng: np.random.Generator
+) -> tuple[Ensemble, bool]:
+    """The ensemble, with the measured mass for each mode that differs; and whether that is sound.
+
+    It is not if the draws show far more mass than the ensemble has, but are too few to weigh it.
+    """
+    sound = True
     members = statistics.separate_modes(ensemble.shared, ensemble.weights)
     modes, log_factors = Modes.of(ensemble.shared, ensemble.weights), np.zeros(ensemble.size)
     for index, own in enumerate(members):
@@ -37,9 +43,10 @@ def corrected(ensemble: Ensemble, groups: Groups, rng: np.random.Generator) -> E
         part = ensemble.reweighted(inside)
         found = _measured(part.resampled(rng), groups, modes, index, rng)
         gap = found.log_mass - part.log_evidence
-        if found.ess > _LEAST_ESS and abs(gap) > _TOLERANCE + 3 / found.ess**0.5:
-            log_factors[own] = gap
-    return ensemble.reweighted(log_factors) if log_factors.any() else None
+        if found.ess and abs(gap) > _TOLERANCE + 3 / found.ess**0.5:
+            log_factors[own] = gap if found.ess > _LEAST_ESS else 0.0
+            sound &= found.ess > _LEAST_ESS or gap < 0
+    return ensemble.reweighted(log_factors) if log_factors.any() else ensemble, sound
 
 
 def _measured(

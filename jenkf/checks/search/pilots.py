@@ -25,8 +25,8 @@ from jenkf.run.fit import Fit, Run
 
 _PILOTS = 2
 # Pilots are sent whenever the number of rows passes a power of this, a row was surprising, or a
-# visit took so many stages.
-_GROWTH, _SURPRISING, _STAGES = 2.0, 5.0, 4
+# visit took so many moves.
+_GROWTH, _SURPRISING, _MOVES = 2.0, 5.0, 12
 # A Gaussian fitted to an ensemble leaves this share of itself outside that ensemble's region.
 _OUTSIDE = 1e-4
 # A new fit is taken in the old one's place unless its log evidence is this much lower.
@@ -100,7 +100,8 @@ def _searched(fit: Fit, index: int) -> Run:
             if found and (pooled := _pooled(ensemble, found, rng)):
                 ensemble, confirmed = pooled, confirmed and pilots.sound
         groups = Groups(fit)
-        ensemble = masses.corrected(ensemble, groups, rng) or ensemble
+        ensemble, sound = masses.corrected(ensemble, groups, rng)
+        confirmed &= sound
         for tally in groups.spent():
             pilots.evaluations += float(tally.evaluations)
             pilots.failures += float(tally.failures)
@@ -138,7 +139,7 @@ def _are_due(fit: Fit, run: Run) -> bool:
     if not (before and len(steps)):
         return bool(len(steps))
     grown = int(math.log(run.state.row, _GROWTH)) > int(math.log(before, _GROWTH))
-    return grown or steps["surprise"].max() > _SURPRISING or steps["resamplings"].max() >= _STAGES
+    return grown or steps["surprise"].max() > _SURPRISING or steps["moves"].max() >= _MOVES
 
 
 def _worst_first(fit: Fit, ensemble: Ensemble) -> np.ndarray:
