@@ -24,8 +24,8 @@ MODELS = {x.stem.partition("_")[0]: x for x in sorted(SHARED.glob("petab/models/
 RTOLS = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
 DEFAULT_RTOL = 1e-6
 POINTS, BATCH, SCATTER = 20, 240, 0.05
-# Further from its optimum, Crauste's model is mostly unsolvable.
-OWN_SCATTER = {"Crauste": 1e-5}
+# AMICI cannot solve Crauste's model at most points around its optimum.
+OWN_SCATTER = {"Crauste": 0.0}
 # A setting will do if this share of the log-likelihoods is within these errors of the reference.
 SHARE, ABSOLUTE, RELATIVE = 0.95, 0.01, 1e-5
 
@@ -59,7 +59,7 @@ def points_near(problem, nominal, scatter):
         support = problem.prior[name].support
         low, high = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", np.inf)
         scattered = value * np.exp(scatter * rng.normal(size=POINTS))
-        points[name] = np.clip(scattered, float(low) * 1.001, float(high) / 1.001)
+        points[name] = np.clip(scattered, float(low) * (1 + 1e-9), float(high) * (1 - 1e-9))
     return points
 
 

@@ -59,7 +59,8 @@ def prior_of(line: Line, version: int) -> dist.Distribution:
     with jax.enable_x64(True), np.errstate(all="ignore"):
         if family == "uniform":
             ends = np.exp(base * numbers) if base and version == 1 else numbers
-            found = _uniform(line, *(ends if items else (low, high)), low, high, base)
+            start, end = ends if items else (low, high)
+            found = _uniform(line, start, end, low, high, base)
         elif not np.isfinite(numbers).all() or min(numbers[family in _LOCATED :]) <= 0:
             raise line.error(f"{column} {line.text(column)!r} make no {family} distribution")
         elif high <= 0 and (base or family not in _LOCATED):

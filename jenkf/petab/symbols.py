@@ -74,7 +74,7 @@ class Program:
             if kind != "p":
                 return t if kind == "t" else y[int(name)]
             found = p[name] if required else p.get(name)
-            if jnp.ndim(0.0 if found is None else found):
+            if found is not None and jnp.ndim(found):
                 raise ValueError(f"{name!r} must be one number, not of shape {jnp.shape(found)}.")
             return found
 
