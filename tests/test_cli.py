@@ -86,7 +86,7 @@ def test_a_second_run_takes_in_only_new_rows(fit, problem):
     assert evaluations_of_steps(resumed) == evaluations_of_steps(whole)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_longer_search_carries_on_from_the_saved_result(fit, problem):
     costs = []
     for flags in (["--search", "0"], [], ["--search", "2"], []):

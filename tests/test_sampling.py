@@ -50,7 +50,7 @@ def test_progress_bar(progress, terminal, shown, capsys, monkeypatch):
     assert ("0/16" in err and "16/20" in err) if shown else not err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float32_reaches_the_exact_posterior_across_a_reload(tmp_path):
     data, results = line_data(), []
     fit(data)  # One problem must serve in both precisions.

@@ -27,7 +27,7 @@ def rows_for(problem, **options):
 
 @PROBLEMS
 @BRIDGES
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_healthy_runs_stay_quiet(problem, method):
     for seed in range(15):
         assert not fit(rows_for(problem, seed=seed), method, problem=problem, key=seed).doubts
@@ -116,7 +116,7 @@ def test_heavy_tailed_weights_are_doubted():
     assert "Heavy-tailed weights" in warned(fit, line_data()[:0], method)[1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_step_limit_suggests_an_implicit_solver():
     field = lambda t, y, p: -(p["rate"] ** -4) * y  # noqa: E731
     model = jenkf.ODE(field, 1.0, solver=diffrax.Tsit5(), max_steps=40)

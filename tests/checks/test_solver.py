@@ -231,6 +231,7 @@ def test_laplace_follows_a_deep_decay():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_float32_is_checked_against_float64():
     assert_decay(fit(decay_data(SHALLOW), problem=DECAY, dtype="float32"))
     sharp = dataclasses.replace(DECAY, noise=jenkf.LogNormal(1e-6))

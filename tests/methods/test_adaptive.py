@@ -24,6 +24,7 @@ def test_tempering_a_linear_model_takes_at_most_three_passes(sharpness):
 
 
 @each(ADAPTIVE)
+@pytest.mark.exhaustive
 def test_two_symmetric_modes(method):
     data = exact.rows([[0, 0, 3], [0, 1, 0], [0, 0, 3]], [6.5, 0.5, 7.0])
     results = replicate(method, data)

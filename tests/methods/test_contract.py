@@ -103,7 +103,7 @@ def test_errors_fall_as_the_particles_grow(method):
 
 
 @each(ALL)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_step_lowers_for_cuda_without_host_callbacks(method, x64):
     model = jenkf.ODE(lambda t, y, p: -p["rate"] * y, y0=[1.0], observe=lambda t, y, p: y[0])
     problem = jenkf.Problem({"rate": dist.LogNormal(0.0, 1.0)}, model, jenkf.Gaussian(0.1))

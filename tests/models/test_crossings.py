@@ -35,6 +35,7 @@ def refilled(k, low, t, xp=np):
     ],
     ids=["explicit", "with stragglers", "implicit", "float32"],
 )
+@pytest.mark.exhaustive
 def test_each_particle_fires_as_often_as_it_must(settings, x64, count, tolerance):
     """The fastest fires 700 times between two rows."""
     model = ODE(REFILLED.vector_field, [2.0, 0.0], events=REFILLED.events, **settings)
@@ -95,6 +96,7 @@ def test_a_level_that_turns_while_the_state_stands_still():
 
 
 @pytest.mark.parametrize("solver", [None, IMPLICIT])
+@pytest.mark.exhaustive
 def test_a_state_that_rests_on_the_surface_fires_once(solver):
     """Once it is full, it is held there, or is drawn back to the brim at the rate k."""
 
@@ -147,7 +149,7 @@ def test_doses_covariates_and_other_events_carry_a_level_across_zero():
         np.testing.assert_array_equal(endless, [0] + [np.nan] * 6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_level_may_read_inputs_and_be_lowered_after_a_row():
     model = ODE(
         lambda t, y, p: [p["k"], 0.0],

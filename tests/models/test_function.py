@@ -24,7 +24,7 @@ def counted_line(t, p):
 @pytest.mark.parametrize(
     "method", [jenkf.AdaptiveSMCS(), jenkf.EnKFSMCSWR()], ids=["default", "WR"]
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_evaluations_are_the_calls_made(method):
     problem = jenkf.Problem(
         {"k": dist.Normal(0, 1)}, jenkf.Function(counted_line), jenkf.Gaussian(1)

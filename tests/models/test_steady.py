@@ -126,7 +126,7 @@ def test_rest_in_float32_and_its_derivative():
     np.testing.assert_allclose(slope, -2 * k / (1 + k) ** 2, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_events_of_the_state_fire_on_the_way_to_rest_and_those_of_time_after_it():
     events = [
         Event(lambda t, y, p: y[0] - 1, lambda t, y, p: [p["keep"] * y[0], y[1] + 1]),

@@ -48,8 +48,8 @@ def by_nuts(values, centred):
     return jax.device_get(chain.get_samples())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [2.5, 0.02], ids=["groups say little", "groups say much"])
+@pytest.mark.exhaustive
 def test_a_decay_with_a_rate_for_each_group(sigma):
     rng = np.random.default_rng(0)
     values = rng.normal(8 * np.exp(-np.outer(rng.lognormal(-1, 0.3, GROUPS), TIMES)), sigma)

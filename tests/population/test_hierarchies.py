@@ -144,7 +144,7 @@ def test_the_search_finds_nothing_amiss_and_blames_the_right_row():
         results[0].update(jenkf.Observations([7], [60.0], sd=3.0, group="g1"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float32_serves():
     options = {"search": False, "dtype": "float32"}
     assert_exact([jenkf.sample(PROBLEM, MIXED, key=key, **options) for key in range(2)], MIXED)

@@ -119,7 +119,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_side_of_a_limit_has_its_probability_and_slope(case):
     noise, exact = CASES[case]
     limits = [0.01, 0.9, 3, 4.5, 5, 40] + [-1.0, 0.0] * (case != "LogNormal")

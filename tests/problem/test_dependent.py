@@ -54,8 +54,8 @@ def test_the_density_of_positions_is_that_of_the_draws(own, x64):
         np.testing.assert_allclose(logs, stated, atol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sd", [3.0, 0.3, 0.03], ids=["little", "some", "much"])
+@pytest.mark.exhaustive
 def test_a_hierarchy_may_be_written_with_an_array(sd):
     data = schools.data([sd] * 4)
     rows = jenkf.Observations(data.group_index, data.values, sd=data.sd)

@@ -250,8 +250,8 @@ def test_an_infinite_bound_is_no_bound(kind, x64):
         np.testing.assert_allclose(found, exact, rtol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shifted gamma", "scaled beta", "ordered", "nested uniforms"])
+@pytest.mark.exhaustive
 def test_saved_positions_keep_their_meaning_where_the_stated_support_serves(name, x64):
     given = EXAMPLES[name](1.0)
     position = np.full((1, *given.shape()), 0.3)

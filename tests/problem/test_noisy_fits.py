@@ -79,6 +79,7 @@ def test_censored_values_under_an_unknown_noise_level(low, high):
 @pytest.mark.parametrize(
     ("low", "high"), [([0.3, 3, 3e4], [3, 12, 8e5]), ([2.5, 10, 6e5], np.inf)], ids=["some", "most"]
 )
+@pytest.mark.exhaustive
 def test_each_channel_with_its_own_noise_and_limits(low, high):
     data = measured(mixed_channels, low, high, ["conc", "cases", "load"])
     assert_exact(BY_CHANNEL, mixed_channels, data)

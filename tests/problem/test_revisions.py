@@ -183,7 +183,7 @@ def test_a_simulator_is_marked_as_changed_but_not_compiled_again(compilations):
     assert revision_of(problem) != before and not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_new_fit_follows_a_change():
     names, problem = notebook("K = np.array([1.0])\nf = lambda t, p: p['a'] + K[0]")
     for names["K"][0] in (1.0, -2.0):
@@ -219,7 +219,7 @@ def test_an_array_keeps_its_digits_whatever_came_before_and_after(use):
     assert dtypes.canonicalize_value is convert
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_problem_serves_both_precisions():
     weights = np.array([1.1, 0.3])
     model = jenkf.Function(lambda t, p: jnp.sum(weights * t + p["shift"] * t) * p["a"])

@@ -77,7 +77,7 @@ def test_a_changing_sd_is_needed_for_new_times_only():
         result.predict(times[:2], key=0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hidden_states_at_dates_after_a_reload(decay, tmp_path):
     decay.save(tmp_path / "fit")
     loaded = jenkf.load(tmp_path / "fit", DECAY)

@@ -39,6 +39,7 @@ def test_without_the_search_that_mode_is_missed():
 
 @slow
 @BOTH
+@pytest.mark.exhaustive
 def test_the_higher_of_two_peaks(method):
     data, answer = two_peaks()
     for key in KEYS:
@@ -115,6 +116,7 @@ def test_a_stream_ends_right_at_a_fiftieth_of_a_refit():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_stream_finds_the_higher_peak():
     data, answer = two_peaks()
     for key in range(3):
@@ -158,7 +160,7 @@ def test_a_bad_effort_is_refused(effort, error):
 
 @BOTH
 @pytest.mark.parametrize("width", [0.0035, pytest.param(0.0003, marks=slow)])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_few_or_no_prior_draws_have_a_likelihood(method, width):
     answer = exact.Answer(np.array([-3.0]), np.array([[width**2 / 3]]), np.log(0.5))
     for key in KEYS:
