@@ -131,7 +131,7 @@ def read_table(
                 quantities = long.quantities if long else [name] * len(times)
                 sides = censored[:, i] * worded
                 numbers[worded, i] = limits.find(column, sides, quantities, labels, bounds)
-        errors = _read_sd(columns.sd, decimal, marks, numbers, long) if columns.sd else None
+        errors = _read_sd(columns.sd, decimal, marks, numbers, long or None) if columns.sd else None
 
         rows, names = np.arange(len(times)), roles.values
         if long:

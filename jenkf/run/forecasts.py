@@ -145,7 +145,7 @@ class _Rows(NamedTuple):
     noise: AbstractNoise
     free: Draws
     schedule: Schedule
-    place: Int[np.ndarray, " asked"]
+    place: Any
 
     def parameters(self, row: Index) -> Parameters:
         return _parameters(self.prior, self.free).at_row(self.schedule, row)
