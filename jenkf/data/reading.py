@@ -99,8 +99,9 @@ def read_table(
         table = open_table(Path(path), roles.names, encoding, sheet)
         roles = roles.settled(table)
         columns = cut_columns(table, roles, whole=values is None)
-        long = columns.channel and Channels.of(columns.channel, columns.values[0], channels, marks)
-        if long:
+        long = None
+        if columns.channel:
+            long = Channels.of(columns.channel, columns.values[0], channels, marks)
             columns = columns._replace(
                 values=long.selected(columns.values), sd=long.selected(columns.sd)
             )
@@ -131,7 +132,7 @@ def read_table(
                 quantities = long.quantities if long else [name] * len(times)
                 sides = censored[:, i] * worded
                 numbers[worded, i] = limits.find(column, sides, quantities, labels, bounds)
-        errors = _read_sd(columns.sd, decimal, marks, numbers, long or None) if columns.sd else None
+        errors = _read_sd(columns.sd, decimal, marks, numbers, long) if columns.sd else None
 
         rows, names = np.arange(len(times)), roles.values
         if long:
