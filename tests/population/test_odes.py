@@ -76,5 +76,6 @@ def test_a_stiff_population_gets_the_implicit_solver():
 @pytest.mark.exhaustive
 def test_a_loose_solver_is_named():
     loose = problem(lambda t, y, p: -p["rate"] * y * (1 + jnp.sin(40 * t)), [0.0], rtol=0.3)
-    with pytest.warns(jenkf.SamplerWarning, match="Solver error"):
-        jenkf.sample(loose, DATA, key=0, search=False)
+    with pytest.warns(jenkf.SamplerWarning, match="Solver error|Surprising"):
+        result = jenkf.sample(loose, DATA, key=0, search=False)
+    assert any(doubt.startswith("Solver error") for doubt in result.doubts)
