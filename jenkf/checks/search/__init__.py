@@ -7,7 +7,8 @@ of all rows is looked at again:
     exploration.py  climbs (`climbing.py`) from many starts (`starts.py`) to the peaks;
     weighing.py     holds each peak's true mass against the ensemble's share of it;
     importance.py   samples the whole posterior anew if they differ, or if the run had trouble;
-    repair.py       does these in turn, and adopts the new sample if the ensemble disagrees with it.
+    verdicts.py     decides by these two whether the ensemble stands;
+    repair.py       does all this in turn, and adopts the new sample if it does not.
 
 A population has too many parameters for that. `cavity.py` searches each group in this way as it
 comes, `pilots.py` looks for other modes of the shared parameters, and `masses.py` weighs them.

@@ -17,6 +17,7 @@ from jenkf.checks.search.exploration import RELEVANT, Effort, explore
 from jenkf.checks.search.importance import Sample
 from jenkf.checks.search.posterior import PerPoint, Points, Posterior
 from jenkf.checks.search.ridges import calibrated
+from jenkf.checks.search.verdicts import Suspicions, Verdict, judged
 from jenkf.checks.search.weighing import MISSED_SHARE, weigh
 from jenkf.methods import AdaptiveSMCS
 from jenkf.numerics import statistics
@@ -121,9 +122,9 @@ def review(visit: Visit, before: Ensemble, count: int, searches: Searches) -> Se
         peaks = peaks._replace(log_density=posterior.log_density(peaks.point))
         peaks = take(peaks, np.argsort(-peaks.log_mass(), kind="stable"))
     lacks = found and (sample is None or _lacks(posterior, peaks, sample))
-    verdict = repair.Verdict(None, confirmed=True)
+    verdict = Verdict(None, confirmed=True)
     if is_new and found and (lacks or troubled):
-        verdict = repair.judged(posterior, peaks, sample, True, troubled)
+        verdict = judged(posterior, peaks, sample, Suspicions(in_trouble=True, unmixed=troubled))
     if verdict.replacement is not None:
         _repair(visit, before, posterior, verdict.replacement)
     past, tally = searches.records[-1:], posterior.scorer.tally

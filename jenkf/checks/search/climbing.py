@@ -15,7 +15,7 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 0.7, 2.0
 # The gain in log density that is left to be had at a peak.
 _CONVERGED = 0.03
 # A climb is given up if, at its recent pace, it would need over `patience` times as many steps
-# again to come this near the highest peak.
+# again to come this near the highest peak, or by its mass this near the heaviest.
 _RECENT_STEPS = 5
 _NEAR_ENOUGH = 10.0
 
@@ -35,9 +35,13 @@ class Peaks(NamedTuple):
     axes: Matrices
     precision: Points
 
+    def log_volume(self) -> PerPoint:
+        """Each Gaussian's mass over its height."""
+        return np.sum(np.log(2 * np.pi / self.precision), axis=1) / 2
+
     def log_mass(self) -> PerPoint:
         """Laplace's approximation."""
-        return self.log_density + np.sum(np.log(2 * np.pi / self.precision), axis=1) / 2
+        return self.log_density + self.log_volume()
 
     def distance(self, points: Points) -> Float[np.ndarray, "peaks points"]:
         """The squared Mahalanobis distance from each peak to each point."""
@@ -60,6 +64,7 @@ class Limits(NamedTuple):
         corrections: The most in one step.
         runs: The value of `Posterior.runs` at which all stop.
         highest: The highest log density known so far.
+        heaviest: The largest log mass known so far.
     """
 
     steps: int
@@ -67,6 +72,7 @@ class Limits(NamedTuple):
     corrections: int
     runs: float = np.inf
     highest: float = -np.inf
+    heaviest: float = -np.inf
 
 
 def climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks, Peaks]:
@@ -92,8 +98,9 @@ def _climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks,
         active &= radius**2 * local.precision.max(axis=1) > _CONVERGED
         if len(heights) > _RECENT_STEPS:
             pace = heights[-1] - heights[-1 - _RECENT_STEPS]
-            wanted = max(limits.highest, scores.log_density.max()) - _NEAR_ENOUGH
-            active &= (pace > _CONVERGED) & (heights[-1] + limits.patience * pace > wanted)
+            active &= (pace > _CONVERGED) & (
+                heights[-1] + limits.patience * pace > _worth_reaching(here, limits)
+            )
         index = np.flatnonzero(active)
         if not len(index) or posterior.runs >= limits.runs:
             break
@@ -109,6 +116,13 @@ def _climb(posterior: Posterior, starts: Points, limits: Limits) -> tuple[Peaks,
             put(heaviest, heavier, take(here, heavier))
         heights.append(scores.heights())
     return here, heaviest
+
+
+def _worth_reaching(here: Peaks, limits: Limits) -> PerPoint:
+    """The height at which each climb would count. A broad mode does far below a needle's tip."""
+    highest = max(limits.highest, here.log_density.max())
+    heaviest = max(limits.heaviest, here.log_mass().max())
+    return np.minimum(highest, heaviest - here.log_volume()) - _NEAR_ENOUGH
 
 
 class _Step(NamedTuple):

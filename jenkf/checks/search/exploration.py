@@ -41,7 +41,7 @@ class _Style(NamedTuple):
     limits: Limits
 
 
-_ROUTINE = _Style(10, 4, Limits(steps=20, patience=2.0, corrections=1))
+_ROUTINE = _Style(10, 4, Limits(steps=40, patience=2.0, corrections=1))
 _THOROUGH = _Style(40, 12, Limits(steps=150, patience=20.0, corrections=2))
 
 
@@ -145,7 +145,8 @@ def explore(
         fresh += [starts.rearranged(posterior, style.rearranged, x) for x in to_rearrange]
         before, limits = peaks, style.limits
         if before is not None:
-            limits = limits._replace(runs=budget.most_runs, highest=before.log_density.max())
+            highest, heaviest = before.log_density.max(), before.log_mass().max()
+            limits = limits._replace(runs=budget.most_runs, highest=highest, heaviest=heaviest)
         ends, shelves = climb(posterior, np.concatenate(fresh), limits)
         shelves = take(shelves, shelves.log_mass() > ends.log_mass() + 1)
         peaks, leads = _distinct(concatenate([x for x in (before, ends, shelves) if x is not None]))

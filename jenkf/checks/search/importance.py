@@ -18,6 +18,9 @@ from jenkf.numerics import statistics
 from jenkf.numerics.students import Members, Mixture
 from jenkf.numerics.trees import concatenate, take
 
+SOUND_ESS = 300
+"""The ESS from which a sample is trusted alone."""
+
 # A round's draws: for each dimension, up to a limit, and at least so many for each component.
 _DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 5
 _MOST_ROUNDS = 40
@@ -35,6 +38,8 @@ _BOUNDLESS = 0.8
 # For the final proposal's tails: the share and the width of a wider copy of it.
 _WIDER = (0.15, 2.0)
 _MOST_DRAWS_PER_EFFECTIVE = 30
+# How often a proposal is patched where heavy draws fell, and the rounds of leaps from there.
+_MOST_PATCHES, _ROUNDS_OF_A_PATCH = 3, 3
 
 
 class Sample(NamedTuple):
@@ -84,15 +89,23 @@ def proposal_for(
     return Proposal(mixture, escapes is None or escapes < _MOST_ESCAPES)
 
 
-def importance_sample(posterior: Posterior, proposal: Mixture, ess: int) -> Sample:
-    """Draw until this many are effective, or until that looks hopeless."""
-    batches = []
-    for _ in range(_MOST_DRAWS_PER_EFFECTIVE):
-        batches.append(_draw(posterior, proposal, ess))
-        sample = concatenate(batches).normalised()
-        if sample.ess >= ess:
+def importance_sample(
+    posterior: Posterior, proposal: Proposal, ess: int
+) -> tuple[Sample, Proposal]:
+    """A sample with this ESS, unless that looks hopeless; and the proposal that it came from.
+
+    Where only a few heavy draws spoil it, they have found a gap in the proposal. That is patched,
+    and all draws are made anew.
+    """
+    draws = _draw_enough(posterior, proposal.mixture, ess)
+    for _ in range(_MOST_PATCHES):
+        if not (proposal.is_complete and draws.normalised().ess < SOUND_ESS < draws.capped().ess):
             break
-    return sample
+        mixture = _patched(posterior, proposal.mixture, draws)
+        draws = _draw_enough(posterior, mixture, ess)
+        escapes = _leaps(posterior, mixture, draws.capped(), _FINAL_LEAPS)
+        proposal = Proposal(mixture, escapes.share < _MOST_ESCAPES)
+    return draws.normalised(), proposal
 
 
 class _Draws(NamedTuple):
@@ -114,6 +127,34 @@ class _Draws(NamedTuple):
 def _draw(posterior: Posterior, proposal: Mixture, count: int) -> _Draws:
     points, member = proposal.draw(count, posterior.rng)
     return _Draws(points, member, posterior.log_density(points) - proposal.log_density(points))
+
+
+def _draw_enough(posterior: Posterior, proposal: Mixture, ess: int) -> _Draws:
+    batches = []
+    for _ in range(_MOST_DRAWS_PER_EFFECTIVE):
+        batches.append(_draw(posterior, proposal, ess))
+        draws = concatenate(batches)
+        if draws.normalised().ess >= ess:
+            break
+    return draws
+
+
+def _patched(posterior: Posterior, mixture: Mixture, draws: _Draws) -> Mixture:
+    """With components at the heaviest draws, and along the ridges that these lie on."""
+    heaviest = take(draws, np.argsort(-draws.log_weights)[:_NEW_COMPONENTS])
+    origins = heaviest.normalised()._replace(log_evidence=draws.capped().log_evidence)
+    mixture = mixture.joined(_components_at(posterior, origins.points), 0.1)
+    for _ in range(_ROUNDS_OF_A_PATCH):
+        escapes = _leaps(posterior, mixture, origins, _LEAPS)
+        if escapes.share < _FEW_ESCAPES:
+            break
+        mixture, weights = _extended(posterior, mixture, escapes), escapes.plausibility
+        origins = Sample(escapes.ends.point, weights / weights.sum(), origins.log_evidence)
+    return mixture
+
+
+def _components_at(posterior: Posterior, points: Points) -> Mixture:
+    return Mixture.around(ridges.calibrated(posterior, ridges.shapes_at(posterior, points)))
 
 
 def _adapted(
@@ -161,8 +202,8 @@ def _improved(posterior: Posterior, mixture: Mixture, draws: _Draws, capped: Sam
     heaviest = heaviest[capped.weights[heaviest] > 2.5 / count]
     if not len(heaviest):
         return mixture
-    new = ridges.calibrated(posterior, ridges.shapes_at(posterior, draws.points[heaviest]))
-    return mixture.joined(Mixture.around(new), min(capped.weights[heaviest].sum(), 0.5))
+    new = _components_at(posterior, draws.points[heaviest])
+    return mixture.joined(new, min(capped.weights[heaviest].sum(), 0.5))
 
 
 class _Escapes(NamedTuple):

@@ -30,11 +30,12 @@ class _Mass(NamedTuple):
 
 
 def corrected(
-    ensemble: Ensemble, groups: Groups, rng: np.random.Generator
+    ensemble: Ensemble, groups: Groups, rng: np.random.Generator, negligible: float = -np.inf
 ) -> tuple[Ensemble, bool]:
     """The ensemble, with the measured mass for each mode that differs; and whether that is sound.
 
     It is not if the draws show far more mass than the ensemble has, but are too few to weigh it.
+    That does not matter below a `negligible` log mass.
     """
     sound = True
     members = statistics.separate_modes(ensemble.shared, ensemble.weights)
@@ -46,7 +47,7 @@ def corrected(
         gap = found.log_mass - part.log_evidence
         if found.ess and abs(gap) > _TOLERANCE + 3 / found.ess**0.5:
             log_factors[own] = gap if found.ess > _LEAST_ESS else 0.0
-            sound &= found.ess > _LEAST_ESS or gap < 0
+            sound &= found.ess > _LEAST_ESS or gap < 0 or found.log_mass < negligible
     return ensemble.reweighted(log_factors) if log_factors.any() else ensemble, sound
 
 

@@ -101,9 +101,13 @@ def _searched(fit: Fit, index: int) -> Run:
         for leader in leaders[: math.ceil(_PILOTS * fit.search)]:
             found = pilots.fly(np.append(leader, order[order != leader]), ensemble)
             if found:  # Its evidence may be far too low, and must not be the reason to drop it.
-                found, _ = masses.corrected(found, groups, rng)
-            if found and (pooled := _pooled(ensemble, found, rng)):
-                ensemble, confirmed = pooled, confirmed and pilots.sound
+                negligible = ensemble.log_evidence + np.log(MISSED_SHARE)
+                found, is_weighed = masses.corrected(found, groups, rng, negligible)
+                pooled = _pooled(ensemble, found, rng)
+                ensemble, confirmed = (
+                    pooled or ensemble,
+                    confirmed and (pilots.sound if pooled else is_weighed),
+                )
         ensemble, sound = masses.corrected(ensemble, groups, rng)
         confirmed &= sound
         for tally in groups.spent():

@@ -1,16 +1,15 @@
 """One search of one run, and the repair of its particles and evidence if they are wrong."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jenkf.checks.search import schedule, starts
-from jenkf.checks.search.climbing import Peaks
-from jenkf.checks.search.exploration import RELEVANT, Findings, explore
-from jenkf.checks.search.importance import Sample, importance_sample, proposal_for
+from jenkf.checks.search.exploration import Findings, explore
+from jenkf.checks.search.importance import Sample
 from jenkf.checks.search.posterior import Posterior
-from jenkf.checks.search.ridges import calibrated
-from jenkf.checks.search.weighing import MISSED_SHARE, agree, vouched_share
+from jenkf.checks.search.verdicts import Suspicions, judged
+from jenkf.checks.search.weighing import MISSED_SHARE
 from jenkf.methods import Particles
 from jenkf.models.ledger import OutOfCalls
 from jenkf.numerics import statistics
@@ -22,19 +21,6 @@ from jenkf.run.records import Searches
 from jenkf.run.scoring import Scorer
 
 _MOST_RIVALS = 8
-# The share of the ensemble that the peaks' cores must hold: for the weighing to have any power, and
-# for it to be enough where no mixture fits the posterior. A Gaussian's core holds 0.9.
-_LEAST_COVERED, _WELL_COVERED = 0.2, 0.75
-# For adapting a proposal, where nothing but the posterior's shape casts a doubt.
-_RUNS_TO_MAKE_SURE, _RUNS_TO_MAKE_SURE_OUTSIDE_JAX = 80_000, 20_000
-# The ESS of an importance sample: to back up the weighing, to be trusted alone, to check the
-# ensemble, and to replace it.
-_SUPPORTING_ESS, _SOUND_ESS, _ESS_TO_COMPARE = 50, 300, 800
-_ESS_PER_PARTICLE, _ESS_PER_PARTICLE_OUTSIDE_JAX = 4, 2
-# A poor sample whose log evidence is this far above the ensemble's calls for a better one.
-_SURPLUS = 0.25
-# The log share from which peaks count in a second verdict: hundreds below it hold under 1 %.
-_FAINT = np.log(3e-5)
 # Where few particles survived: the most prior draws per particle.
 _MOST_DRAWS, _MOST_DRAWS_OUTSIDE_JAX = 300, 20
 # An earlier row's posterior is in doubt if the repaired particles explain the rows up to it no
@@ -95,9 +81,7 @@ def _search(posterior: Posterior, run: Run) -> Run:
         return run
 
     limited_before = posterior.scorer.tally.step_limit_failures
-    in_trouble = len(troubled) > 0 or schedule.is_open(run)
-    unmixed, odd = schedule.is_unmixed(fit, steps), schedule.is_oddly_shaped(steps)
-    verdict = judged(posterior, findings.peaks, ensemble, in_trouble, unmixed, odd)
+    verdict = judged(posterior, findings.peaks, ensemble, _suspicions(fit, run, ensemble))
     if ensemble is None and verdict.replacement is None:
         return run
     doubted_from = int(run.state.row)
@@ -119,78 +103,14 @@ def _search(posterior: Posterior, run: Run) -> Run:
     return run._replace(searches=_with_rivals(posterior, searches, run, findings))
 
 
-class Verdict(NamedTuple):
-    """The sample that is to replace the ensemble, if any, and whether the outcome is sound."""
-
-    replacement: Sample | None
-    confirmed: bool
-
-
-def judged(
-    posterior: Posterior,
-    peaks: Peaks,
-    ensemble: Sample | None,
-    in_trouble: bool,
-    unmixed: bool,
-    oddly_shaped: bool = False,
-) -> Verdict:
-    """Hold the ensemble against the peaks' masses, and if need be against a whole new sample.
-
-    An `unmixed` ensemble is clumps of near copies, which can agree with a sample by chance. An
-    `oddly_shaped` posterior can narrow into a horn that has no peak, and that moves hardly enter.
-    """
-    log_mass, trouble = peaks.log_mass(), (in_trouble, unmixed, oddly_shaped)
-    log_total = max(log_mass[0], -np.inf if ensemble is None else ensemble.log_evidence)
-    count = max(np.sum(log_mass > log_total + RELEVANT), 1)
-    verdict = _verdict(posterior, take(peaks, slice(count)), ensemble, *trouble)
-    answer = verdict.replacement or ensemble
-    if answer is None or not verdict.confirmed:
-        return verdict
-    # Laplace's approximation can overrate one peak so far that the others seemed negligible.
-    log_share = log_mass - answer.log_evidence
-    if np.logaddexp.reduce(log_share[count:]) < np.log(MISSED_SHARE):
-        return verdict
-    return _verdict(posterior, take(peaks, log_share > _FAINT), ensemble, *trouble)
-
-
-def _verdict(
-    posterior: Posterior,
-    peaks: Peaks,
-    ensemble: Sample | None,
-    in_trouble: bool,
-    unmixed: bool,
-    oddly_shaped: bool,
-) -> Verdict:
-    fit = posterior.fit
-    fitting = calibrated(posterior, peaks)
-    covered = 0.0 if ensemble is None else vouched_share(posterior, peaks, fitting, ensemble)
-    vouched = covered > _LEAST_COVERED
-    is_cleared = vouched and not in_trouble
-    if is_cleared and (covered > _WELL_COVERED or not oddly_shaped):
-        return Verdict(None, confirmed=True)
-
-    most = _RUNS_TO_MAKE_SURE if fit.problem.model.runs_in_jax else _RUNS_TO_MAKE_SURE_OUTSIDE_JAX
-    proposal = proposal_for(posterior, peaks, ensemble, fit.search * most if is_cleared else np.inf)
-    each = _ESS_PER_PARTICLE if fit.problem.model.runs_in_jax else _ESS_PER_PARTICLE_OUTSIDE_JAX
-    sample = importance_sample(posterior, proposal.mixture, _ESS_TO_COMPARE)
-    if not np.isfinite(sample.log_evidence):
-        return Verdict(None, confirmed=is_cleared)
-    if proposal.is_complete and sample.ess > _SOUND_ESS:
-        if ensemble is None or unmixed or not agree(ensemble, sample, fitting):
-            wanted = max(each * fit.num_particles, _ESS_TO_COMPARE)
-            sample = importance_sample(posterior, proposal.mixture, wanted)
-        stands = ensemble is not None and not unmixed and agree(ensemble, sample, fitting)
-        return Verdict(None if stands else sample, confirmed=sample.ess > _SOUND_ESS)
-    # A poor sample still beats an ensemble that lacks most of the mass.
-    if ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
-        return Verdict(sample, confirmed=False)
-    if is_cleared and sample.ess < _SOUND_ESS:
-        if sample.log_evidence < ensemble.log_evidence + _SURPLUS:
-            return Verdict(None, confirmed=True)
-        # The few heavy draws that spoil it may lie in mass that the ensemble lacks.
-        return _verdict(posterior, peaks, ensemble, True, unmixed, oddly_shaped)
-    supports = not unmixed and sample.ess > _SUPPORTING_ESS and agree(ensemble, sample, fitting)
-    return Verdict(None, confirmed=vouched and proposal.is_complete and supports)
+def _suspicions(fit: Fit, run: Run, ensemble: Sample | None) -> Suspicions:
+    steps = schedule.unsearched(fit, run)
+    in_trouble = bool(schedule.troubled(fit, steps).any()) or schedule.is_open(run)
+    oddly_shaped, modes = schedule.is_oddly_shaped(steps), 0
+    # A redraw sets the modes' shares anew. Moves do not, and tempering meets a narrow mode late.
+    if ensemble is not None and (oddly_shaped or fit.tempers_all_rows):
+        modes = len(statistics.separate_modes(ensemble.points, ensemble.weights))
+    return Suspicions(in_trouble, schedule.is_unmixed(fit, steps), oddly_shaped, modes > 1)
 
 
 def _as_sample(posterior: Posterior, run: Run) -> Sample | None:
@@ -211,7 +131,7 @@ def _with_rivals(posterior: Posterior, searches: Searches, run: Run, found: Find
     peaks, log_share, watched = take((found.peaks, log_share, watched), kept)
     # One that Laplace's approximation overrates must grow before it calls for another search.
     overrated = np.maximum(log_share - np.log(MISSED_SHARE) + 1, 0)
-    log_volumes = peaks.log_mass() - peaks.log_density + posterior.log_volume - overrated
+    log_volumes = peaks.log_volume() + posterior.log_volume - overrated
     return searches._replace(
         rivals=posterior.positions(peaks.point), log_volumes=np.where(watched, log_volumes, -np.inf)
     )

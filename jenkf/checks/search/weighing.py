@@ -24,8 +24,8 @@ _CUT_SHORT = 0.4
 _DRAWS, _DRAWS_AT_HOME, _HOME_SHARE = 64, 256, 0.1
 # A peak's core holds this share of its Gaussian.
 _CORE = 0.9
-# Shares differ if they are this many standard errors apart.
-_SIGNIFICANT = 3.0
+# Shares differ if they are this many standard errors apart; or this many, if held closely.
+_SIGNIFICANT, _CLOSE = 3.0, 1.0
 # Resampled copies count in an ensemble's ESS, so it is worth about this share of that.
 _WORTH = 0.5
 _EVIDENCE_TOLERANCE = 0.12
@@ -88,8 +88,11 @@ def weigh(posterior: Posterior, peaks: Peaks, ensemble: Sample) -> Weighing:
     return Weighing(measured, held, differs, float(inside.any(axis=0) @ ensemble.weights))
 
 
-def agree(ensemble: Sample, sample: Sample, peaks: Peaks) -> bool:
-    """Whether two samples agree: on the evidence, on each coordinate, and on each peak's share."""
+def agree(ensemble: Sample, sample: Sample, peaks: Peaks, closely: bool) -> bool:
+    """Whether two samples agree: on the evidence, on each coordinate, and on each peak's share.
+
+    The shares are held `closely` where the ensemble's ESS may flatter them.
+    """
     variance = 1 / (_WORTH * ensemble.ess) + 1 / sample.ess
     tolerance = _EVIDENCE_TOLERANCE + 2 / sample.ess**0.5
     if abs(ensemble.log_evidence - sample.log_evidence) > tolerance:
@@ -108,5 +111,6 @@ def agree(ensemble: Sample, sample: Sample, peaks: Peaks) -> bool:
     gap = 2 * np.abs(np.sqrt(held) - np.sqrt(measured))
     errors = gap / np.sqrt(variance * (1 - np.minimum(held, measured)).clip(0.1))
     missed = measured[-1, held[-1] == 0] > MISSED_SHARE
+    shares_agree = errors[-1].max() < (_CLOSE if closely else _SIGNIFICANT) and not missed.any()
     # The coordinates' bins are many, so one of them lies further out by chance.
-    return errors[-1].max() < _SIGNIFICANT and errors.max() < _SIGNIFICANT + 1 and not missed.any()
+    return shares_agree and errors.max() < _SIGNIFICANT + 1

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jenkf
-from jenkf.checks.search import importance, repair, ridges
+from jenkf.checks.search import importance, repair, ridges, verdicts
 from jenkf.checks.search.posterior import Posterior
 from jenkf.kernels import metropolis
 from jenkf.methods.bridge import constants
@@ -46,7 +46,7 @@ def test_an_overrated_peak_hides_no_other(monkeypatch):
         return found._replace(peaks=peaks)
 
     monkeypatch.setattr(repair, "explore", overrating)
-    monkeypatch.setattr(repair, "RELEVANT", np.log(0.05))
+    monkeypatch.setattr(verdicts, "RELEVANT", np.log(0.05))
     data, answer = two_clusters(mirrored=True)
     for key in KEYS:
         assert_right(jenkf.sample(LOCATION, data, key=key), answer)
