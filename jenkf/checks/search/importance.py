@@ -20,6 +20,8 @@ from jenkf.numerics.trees import concatenate, take
 
 SOUND_ESS = 300
 """The ESS from which a sample is trusted alone."""
+SURPLUS = 0.25
+"""A poor sample whose log evidence is this far above another's has met mass which that lacks."""
 
 # A round's draws: for each dimension, up to a limit, and at least so many for each component.
 _DRAWS_PER_DIMENSION, _MOST_FOR_DIMENSIONS, _DRAWS_PER_COMPONENT = 400, 6000, 5
@@ -39,7 +41,7 @@ _BOUNDLESS = 0.8
 _WIDER = (0.15, 2.0)
 _MOST_DRAWS_PER_EFFECTIVE = 30
 # How often a proposal is patched where heavy draws fell, and the rounds of leaps from there.
-_MOST_PATCHES, _ROUNDS_OF_A_PATCH = 3, 3
+_MOST_PATCHES, _MOST_PATCHES_OUTSIDE_JAX, _ROUNDS_OF_A_PATCH = 3, 1, 3
 
 
 class Sample(NamedTuple):
@@ -82,10 +84,10 @@ def proposal_for(
         seeds = seeds.joined(take(local, slice(count, None)).joined(whole, 0.5), 0.5)
     curved = ridges.curved_axes(straight, fitting).sum(axis=1) > 0
     on_ridge = bool(curved[:count].any() or curved.mean() > 0.2)
-    mixture, sample, escapes = _adapted(posterior, seeds, on_ridge, limit)
+    mixture, sample, escapes = _adapted(posterior, seeds, ensemble, on_ridge, limit)
     mixture = mixture.joined(mixture._replace(root=_WIDER[1] * mixture.root), _WIDER[0])
     if on_ridge and sample is not None and escapes is None:
-        escapes = _leaps(posterior, mixture, sample, _FINAL_LEAPS).share
+        escapes = _leaps(posterior, mixture, sample, _FINAL_LEAPS, ensemble).share
     return Proposal(mixture, escapes is None or escapes < _MOST_ESCAPES)
 
 
@@ -94,17 +96,25 @@ def importance_sample(
 ) -> tuple[Sample, Proposal]:
     """A sample with this ESS, unless that looks hopeless; and the proposal that it came from.
 
-    Where only a few heavy draws spoil it, they have found a gap in the proposal. That is patched,
-    and all draws are made anew.
+    Where only a few heavy draws spoil it, they have found a gap in the proposal. One on a ridge is
+    patched, and all draws are made anew: leaps show how much of a ridge is left. Elsewhere it may
+    be one of countless gaps, and the spoilt sample stands; so too if the new draws lack its mass.
     """
     draws = _draw_enough(posterior, proposal.mixture, ess)
-    for _ in range(_MOST_PATCHES):
+    for _ in range(_MOST_PATCHES if posterior.fit.model.runs_in_jax else _MOST_PATCHES_OUTSIDE_JAX):
         if not (proposal.is_complete and draws.normalised().ess < SOUND_ESS < draws.capped().ess):
             break
+        heaviest = ridges.shapes_at(posterior, draws.points[[np.argmax(draws.log_weights)]])
+        if not ridges.curved_axes(heaviest, ridges.calibrated(posterior, heaviest)).any():
+            break
         mixture = _patched(posterior, proposal.mixture, draws)
-        draws = _draw_enough(posterior, mixture, ess)
-        escapes = _leaps(posterior, mixture, draws.capped(), _FINAL_LEAPS)
-        proposal = Proposal(mixture, escapes.share < _MOST_ESCAPES)
+        anew = _draw_enough(posterior, mixture, ess)
+        # One draw alone can have any weight.
+        others = take(draws, np.argsort(draws.log_weights)[:-1]).normalised()
+        if others.log_evidence > anew.normalised().log_evidence + SURPLUS:
+            break
+        escapes = _leaps(posterior, mixture, anew.capped(), _FINAL_LEAPS)
+        draws, proposal = anew, Proposal(mixture, escapes.share < _MOST_ESCAPES)
     return draws.normalised(), proposal
 
 
@@ -158,7 +168,7 @@ def _components_at(posterior: Posterior, points: Points) -> Mixture:
 
 
 def _adapted(
-    posterior: Posterior, seeds: Mixture, curved: bool, limit: float
+    posterior: Posterior, seeds: Mixture, ensemble: Sample | None, curved: bool, limit: float
 ) -> tuple[Mixture, Sample | None, float | None]:
     """The adapted mixture, the last round's sample, and its share of escapes if that is telling."""
     mixture, good, idle, lost, escaped, capped = seeds, 0, 0, 0, 0.0, None
@@ -174,7 +184,7 @@ def _adapted(
         capped = draws.capped()
         mixture = _improved(posterior, mixture, draws, capped)
         if curved:
-            escapes = _leaps(posterior, proposal, capped, _LEAPS)
+            escapes = _leaps(posterior, proposal, capped, _LEAPS, ensemble)
             mixture, escaped = _extended(posterior, mixture, escapes), escapes.share
 
         contained = escaped < _FEW_ESCAPES
@@ -214,14 +224,31 @@ class _Escapes(NamedTuple):
     share: float
 
 
-def _leaps(posterior: Posterior, proposal: Mixture, sample: Sample, count: int) -> _Escapes:
-    """No weight shows the part of a thin ridge that lies beyond the last component. Leaps do."""
+def _leaps(
+    posterior: Posterior,
+    proposal: Mixture,
+    sample: Sample,
+    count: int,
+    ensemble: Sample | None = None,
+) -> _Escapes:
+    """No weight shows the part of a thin ridge that lies beyond the last component. Leaps do.
+
+    Some set out from the `ensemble`, which may hold ridges that the proposal has hardly touched.
+    """
     origins = sample.points[statistics.resample(sample.weights, count, posterior.rng)]
+    held = np.exp(min(ensemble.log_evidence - sample.log_evidence, 0)) if ensemble else 0.0
+    if ensemble and (more := round(held * count)):
+        some = statistics.resample(ensemble.weights, more, posterior.rng)
+        origins = np.concatenate([origins, ensemble.points[some]])
     ends, plausibility = ridges.leap(posterior, origins)
     log_weights = ends.log_density - proposal.log_density(ends.point) - sample.log_evidence
     escaped = (log_weights > np.log(_ESCAPED)) & (plausibility > 0.02)
-    share = np.sum(plausibility[escaped]) / (np.nansum(plausibility) + 1e-300)
-    return _Escapes(take(ends, escaped), plausibility[escaped], float(share))
+
+    def share(own: slice) -> float:
+        return np.sum(plausibility[own][escaped[own]]) / (np.nansum(plausibility[own]) + 1e-300)
+
+    larger = max(share(slice(count)), held * share(slice(count, None)))
+    return _Escapes(take(ends, escaped), plausibility[escaped], float(larger))
 
 
 def _extended(posterior: Posterior, mixture: Mixture, escapes: _Escapes) -> Mixture:

@@ -103,11 +103,9 @@ def _searched(fit: Fit, index: int) -> Run:
             if found:  # Its evidence may be far too low, and must not be the reason to drop it.
                 negligible = ensemble.log_evidence + np.log(MISSED_SHARE)
                 found, is_weighed = masses.corrected(found, groups, rng, negligible)
-                pooled = _pooled(ensemble, found, rng)
-                ensemble, confirmed = (
-                    pooled or ensemble,
-                    confirmed and (pilots.sound if pooled else is_weighed),
-                )
+                confirmed &= is_weighed
+            if found and (pooled := _pooled(ensemble, found, rng)):
+                ensemble, confirmed = pooled, confirmed and pilots.sound
         ensemble, sound = masses.corrected(ensemble, groups, rng)
         confirmed &= sound
         for tally in groups.spent():

@@ -106,11 +106,11 @@ def _search(posterior: Posterior, run: Run) -> Run:
 def _suspicions(fit: Fit, run: Run, ensemble: Sample | None) -> Suspicions:
     steps = schedule.unsearched(fit, run)
     in_trouble = bool(schedule.troubled(fit, steps).any()) or schedule.is_open(run)
-    oddly_shaped, modes = schedule.is_oddly_shaped(steps), 0
-    # A redraw sets the modes' shares anew. Moves do not, and tempering meets a narrow mode late.
-    if ensemble is not None and (oddly_shaped or fit.tempers_all_rows):
-        modes = len(statistics.separate_modes(ensemble.points, ensemble.weights))
-    return Suspicions(in_trouble, schedule.is_unmixed(fit, steps), oddly_shaped, modes > 1)
+    # Tempering meets a narrow mode late, and no later row's redraw sets the shares anew.
+    divided, odd = False, schedule.is_oddly_shaped(steps)
+    if ensemble is not None and fit.tempers_all_rows:
+        divided = len(statistics.separate_modes(ensemble.points, ensemble.weights)) > 1
+    return Suspicions(in_trouble, schedule.is_unmixed(fit, steps), odd, divided)
 
 
 def _as_sample(posterior: Posterior, run: Run) -> Sample | None:

@@ -6,7 +6,13 @@ import numpy as np
 
 from jenkf.checks.search.climbing import Peaks
 from jenkf.checks.search.exploration import RELEVANT
-from jenkf.checks.search.importance import SOUND_ESS, Sample, importance_sample, proposal_for
+from jenkf.checks.search.importance import (
+    SOUND_ESS,
+    SURPLUS,
+    Sample,
+    importance_sample,
+    proposal_for,
+)
 from jenkf.checks.search.posterior import Posterior
 from jenkf.checks.search.ridges import calibrated
 from jenkf.checks.search.weighing import MISSED_SHARE, agree, vouched_share
@@ -20,8 +26,6 @@ _RUNS_TO_MAKE_SURE, _RUNS_TO_MAKE_SURE_OUTSIDE_JAX = 80_000, 20_000
 # The ESS of an importance sample: to back up the weighing, to check the ensemble, or to replace it.
 _SUPPORTING_ESS, _ESS_TO_COMPARE = 50, 800
 _ESS_PER_PARTICLE, _ESS_PER_PARTICLE_OUTSIDE_JAX = 4, 2
-# A poor sample whose log evidence is this far above the ensemble's calls for a better one.
-_SURPLUS = 0.25
 # The log share from which peaks count in a second verdict: hundreds below it hold under 1 %.
 _FAINT = np.log(3e-5)
 
@@ -98,7 +102,7 @@ def _verdict(
     if ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
         return Verdict(sample, confirmed=False)
     if is_plain or (is_cleared and sample.ess < SOUND_ESS):
-        if sample.log_evidence < ensemble.log_evidence + _SURPLUS:
+        if sample.log_evidence < ensemble.log_evidence + SURPLUS:
             return Verdict(None, confirmed=True)
         # The few heavy draws that spoil it may lie in mass that the ensemble lacks.
         return _verdict(posterior, peaks, ensemble, suspicions._replace(in_trouble=True))

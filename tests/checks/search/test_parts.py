@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import jenkf
 from jenkf.checks.search import importance, ridges
@@ -15,6 +16,7 @@ from jenkf.numerics.students import Mixture
 from jenkf.numerics.trees import take
 from jenkf.run.scoring import Scorer
 from tests.checks.search.traps import LOCATION, two_clusters
+from tests.methods import exact
 from tests.problems import warned
 
 SEEDS = range(6)
@@ -58,26 +60,48 @@ def test_shares_that_may_rest_on_few_particles_are_held_closely(twins, share, st
         assert _first_share(answer, posterior) == pytest.approx(0.5, abs=0.02)
 
 
-def test_a_gap_that_heavy_draws_show_is_patched(twins, monkeypatch):
-    cases, log_evidence = twins
-    for posterior, peaks in cases:
-        first, second = (Mixture.around(take(peaks, [index])) for index in (0, 1))
-        proposal = Proposal(first.joined(second, 3e-4), is_complete=True)
-        # Left to itself, it would stop before a draw had met the second mode.
-        spoilt = importance._draw(posterior, proposal.mixture, 24_000)
-        assert spoilt.normalised().ess < importance.SOUND_ESS
-        pending, draw_enough = [spoilt], importance._draw_enough
-        with monkeypatch.context() as patch:
-            patch.setattr(
-                importance,
-                "_draw_enough",
-                lambda *given, old=pending, new=draw_enough: old.pop() if old else new(*given),
-            )
-            sample, patched = importance_sample(posterior, proposal, 800)
-        assert patched.is_complete
-        assert sample.ess >= 800
-        assert sample.log_evidence == pytest.approx(log_evidence, abs=0.12)
-        assert _first_share(sample, posterior) == pytest.approx(0.5, abs=0.06)
+def _sampled_after_heavy_draws(posterior, covered, neglected, monkeypatch):
+    """Left to itself, the first sample would stop before a draw had met the neglected part."""
+    proposal = Proposal(covered.joined(neglected, 3e-4), is_complete=True)
+    pending, draw_enough = (
+        [importance._draw(posterior, proposal.mixture, 24_000)],
+        importance._draw_enough,
+    )
+    assert pending[0].normalised().ess < importance.SOUND_ESS
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            importance,
+            "_draw_enough",
+            lambda *given: pending.pop() if pending else draw_enough(*given),
+        )
+        return importance_sample(posterior, proposal, 800)
+
+
+def test_a_gap_on_a_ridge_is_patched(monkeypatch):
+    parabola = jenkf.Function(lambda t, p: p["y"] - p["x"] ** 2)
+    prior = {"x": dist.Normal(0, 1), "y": dist.Normal(0, 2)}
+    problem = jenkf.Problem(prior, parabola, jenkf.Gaussian(2e-3))
+    answer = exact.quadrature(
+        lambda x: stats.norm.logpdf(x) + stats.norm.logpdf(x**2, 0, 2), (-7, 7, 2000)
+    )
+    x = np.linspace(0.02, 2.5, 100)
+    for posterior in _posteriors(problem, jenkf.Observations([0.0], [0.0])):
+        halves = [
+            importance._components_at(posterior, posterior.points(np.c_[sign * x, x**2]))
+            for sign in (-1, 1)
+        ]
+        sample, proposal = _sampled_after_heavy_draws(posterior, *halves, monkeypatch)
+        assert proposal.is_complete
+        assert sample.ess > importance.SOUND_ESS
+        assert sample.log_evidence == pytest.approx(answer.log_evidence, abs=0.12)
+        assert _first_share(sample, posterior) == pytest.approx(0.5, abs=0.08)
+
+
+def test_a_gap_that_no_ridge_leads_to_leaves_the_sample_spoilt(twins, monkeypatch):
+    for posterior, peaks in twins[0]:
+        modes = [Mixture.around(take(peaks, [index])) for index in (0, 1)]
+        sample, _ = _sampled_after_heavy_draws(posterior, *modes, monkeypatch)
+        assert sample.ess < importance.SOUND_ESS
 
 
 def test_a_tall_needle_ends_no_slow_climb_to_a_heavier_mode():

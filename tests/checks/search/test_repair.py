@@ -265,6 +265,21 @@ def test_a_thin_curved_ridge_is_covered_to_its_ends():
         assert result.weights @ (y - x**2 / 20) ** 2 == pytest.approx(_THIN**2, rel=0.2)
 
 
+@slow
+@pytest.mark.exhaustive
+def test_a_repair_keeps_the_outer_rings_that_the_particles_held():
+    model = jenkf.Function(lambda t, p: jnp.sin(1.5 * (p["x"] ** 2 + p["y"] ** 2) - 1))
+    prior = {"x": dist.Normal(0, 1), "y": dist.Normal(0, 1)}
+    problem = jenkf.Problem(prior, model, jenkf.Gaussian(1 / 30))
+    outer = []
+    for key in KEYS:
+        result = jenkf.sample(problem, jenkf.Observations(np.arange(4), np.zeros(4)), key=key)
+        ring = np.rint((1.5 * sum(x**2 for x in result.samples.values()) - 1) / np.pi)
+        outer.append(result.weights @ (ring >= 3))
+    # Each ring holds exp(-pi / 3) times the mass of the one inside it.
+    assert np.mean(outer) == pytest.approx(np.exp(-np.pi), rel=0.3)
+
+
 def test_a_sample_that_cannot_be_trusted_is_a_doubt(monkeypatch):
     monkeypatch.setattr(importance, "_MOST_ESCAPES", 0.0)
     data, _ = two_clusters(late=100)
