@@ -56,8 +56,9 @@ def sample(
         search: Whether `AdaptiveSMCS` and `TemperedSMCS` search for modes that the particles
             missed, here and in later updates. A number scales the effort: 10 makes ten times as
             many starts.
-        max_calls: The most calls of a `BlackBox`, over all runs and with the search. The default
-            method gives the best answer that they allow, and warns if they were too few.
+        max_calls: The most calls of a `BlackBox`, over all runs and with the search. A pool, the
+            default where it applies, gives the best answer that they allow, and warns if they were
+            too few. Any other fit stops there, with a `SamplerError`.
         cache: Whether to keep compiled programs in the user's cache folder, or else the folder to
             keep them in. Later processes then skip compilation. It stays on in this process.
 

@@ -1,4 +1,4 @@
-"""Testing residuals for a trend or a correlation, with few false alarms however many the series.
+"""Testing residuals for a pattern or an excess, with few false alarms however many the series.
 
 Under a sound model, the residuals at a posterior draw are independent and standard normal, just as
 they are at the truth: nothing need be taken off for the parameters that were fitted. So each test
@@ -8,7 +8,8 @@ is exact for one draw. It is made for a few, and its median chance counts.
 - Correlation: von Neumann's ratio of squared steps to squares, between neighbours within a group.
   It is taken for each series, for each channel, and for all together.
 
-Each kind of test has an equal share of the false alarms, which its members divide.
+Each kind of test has an equal share of the false alarms, which its members divide. Apart from
+these patterns, each channel's sum of squares is tested for an excess over the stated noise.
 """
 
 from collections import defaultdict
@@ -18,16 +19,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.fft import dct
-from scipy.special import betainc, betaincc
+from scipy.special import betainc, betaincc, chdtrc
 
 Residuals = Float[np.ndarray, "draws rows channels"]
 Series = Float[np.ndarray, "draws values"]
 
-FALSE_ALARMS = 0.01
+FALSE_ALARMS, FALSE_EXCESSES = 0.01, 0.002
 _COSINES, _LEAST_PER_COSINE = (3, 6, 12), 2.5
 _LEAST_STEPS = 6
 # In a long series, less than this is certain but does no harm.
-_LEAST_CORRELATION, _LEAST_TREND = 0.1, 0.02
+_LEAST_CORRELATION, _LEAST_TREND, _LEAST_EXCESS = 0.1, 0.02, 1.2
 # Residuals with a smaller mean square than this are well within the noise, whatever their shape.
 _LEAST_SQUARE = 0.25
 # In standard deviations. One outlier is no pattern, and would hide one.
@@ -82,6 +83,26 @@ def clearest(
     ]
     best = min(found, key=lambda test: test.chance, default=None)
     return best if best is not None and best.chance < level else None
+
+
+class Excess(NamedTuple):
+    """A channel's root mean square, which is 1 under the stated noise, and the chance of that."""
+
+    chance: float
+    size: float
+    channel: int
+
+
+def clearest_excess(residuals: Residuals, level: float = FALSE_EXCESSES) -> Excess | None:
+    """As `clearest`, for a channel whose residuals are too large throughout."""
+    found = []
+    for channel, column in enumerate(np.moveaxis(residuals, 2, 0)):
+        values = column[:, np.isfinite(column).all(axis=0)]
+        if (count := values.shape[1]) > _LEAST_STEPS:
+            squares = float(np.median(np.sum(_clipped(values) ** 2, axis=1)))
+            chance = float(chdtrc(count, squares)) * residuals.shape[2]
+            found.append(Excess(chance, (squares / count) ** 0.5, channel))
+    return min((x for x in found if x.chance < level and x.size > _LEAST_EXCESS), default=None)
 
 
 def in_order(column: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " ordered"]:

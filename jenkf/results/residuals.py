@@ -8,8 +8,9 @@ and Smyth, 1996), which rank each value among simulated ones and break ties at r
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -26,15 +27,17 @@ from jenkf.population import scoring
 from jenkf.problem.channels import ByChannel
 from jenkf.problem.comparison import sides_of
 from jenkf.results import patterns, replication
-from jenkf.results.patterns import Pattern, Residuals, chance_for
+from jenkf.results.patterns import Excess, Pattern, Residuals, chance_for
 from jenkf.results.replication import Replicas
 from jenkf.run.fit import Fit
 
 Cells = Float[np.ndarray, "rows channels"]
+Found = TypeVar("Found")
 
 _DRAWS = 5
 _LEAST_ROWS = 7
-_SCREEN = 3 * patterns.FALSE_ALARMS
+# The screen lets through this many times the false alarms of the verdict.
+_SCREEN = 3
 _LEAST_REPEATS, _MOST_REPEATS, _MOST_SIMULATED = 20, 2000, 2**20
 
 
@@ -135,22 +138,38 @@ class Inspection:
             return None
         independent = self.fit.noise.is_gaussian or isinstance(self.fit.noise, ByChannel)
 
-        def clearest(residuals: Residuals, level: float) -> Pattern | None:
-            # An exact 0 marks a value that is certain, or that its distribution does not place.
-            residuals = np.where(self.scaled == 0, np.nan, residuals)
-            columns = [column for _, column in self.axes]
-            return patterns.clearest(residuals, self.data.group_index, columns, independent, level)
+        columns = [column for _, column in self.axes]
+        return self._tested(
+            lambda residuals, level: patterns.clearest(
+                residuals, self.data.group_index, columns, independent, level
+            ),
+            patterns.FALSE_ALARMS,
+        )
 
-        if not (self.is_gaussian.all() or clearest(self.scaled, _SCREEN)):
+    @cached_property
+    def excess(self) -> Excess | None:
+        """A channel's residuals that are clearly too large. It raises as `pattern` does."""
+        if len(self.data) < _LEAST_ROWS:
+            return None
+        return self._tested(patterns.clearest_excess, patterns.FALSE_EXCESSES)
+
+    def _tested(
+        self, test: Callable[[Residuals, float], Found | None], level: float
+    ) -> Found | None:
+        def placed(residuals: Residuals) -> Residuals:
+            # An exact 0 marks a value that is certain, or that its distribution does not place.
+            return np.where(self.scaled == 0, np.nan, residuals)
+
+        if not (self.is_gaussian.all() or test(placed(self.scaled), _SCREEN * level)):
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SamplerWarning)  # The doubts cover the solver.
-            return clearest(self.residuals, patterns.FALSE_ALARMS)
+            return test(placed(self.residuals), level)
 
     def failure(self) -> str | None:
-        """Why no `pattern` can be sought, if so. Silence would pass for a sound model."""
+        """Why no `note` can be made, if so. Silence would pass for a sound model."""
         try:
-            _ = self.pattern
+            _ = self.note
         except Exception as error:  # What the user's functions read may be gone, or their workers.
             cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
             if not isinstance(error, ValueError | SamplerError):
@@ -160,18 +179,24 @@ class Inspection:
 
     @property
     def note(self) -> str | None:
-        """The `pattern` in words."""
-        if (found := self.pattern) is None:
+        """The `pattern` in words; or else the `excess`."""
+        if (found := self.pattern or self.excess) is None:
             return None
-        data, along, whose = self.data, self.axes[found.axis][0], ""
+        data, whose = self.data, ""
         if found.channel is not None and data.num_channels > 1:
             whose = f" of {data.names[found.channel] if data.names else f'channel {found.channel}'}"
+        who = "the model or the sampler" if self._has_doubts else "the model"
+        if isinstance(found, Excess):
+            return (
+                f"The residuals{whose} are {found.size:.1f} times the stated noise: it is "
+                f"understated or {who} misses something, so intervals are too narrow."
+            )
+        along = self.axes[found.axis][0]
         if found.group is not None:
             whose += f" in group {data.groups[found.group]}"
         what = f"are correlated along {along} ({found.size:.2f} between neighbours)"
         if found.is_trend:
             what = f"follow a trend along {along} ({found.size:.0%} of their variance)"
-        who = "the model or the sampler" if self._has_doubts else "the model"
         return f"The residuals{whose} {what}: {who} misses something, so intervals are too narrow."
 
 

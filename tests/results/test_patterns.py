@@ -1,4 +1,4 @@
-"""How often simulated residuals are said to hold a trend or a correlation."""
+"""How often simulated residuals are said to hold a trend, a correlation or an excess."""
 
 import numpy as np
 import pytest
@@ -15,6 +15,10 @@ def found(noise, fitted=0, rng=None, times=None):
     times = np.tile(np.arange(rows), groups) if times is None else times
     draws = draws.reshape(5, channels, -1).transpose(0, 2, 1)
     return patterns.clearest(draws, np.repeat(np.arange(groups), rows), [times], True)
+
+
+def excess(noise):
+    return patterns.clearest_excess(noise.reshape(1, len(noise), -1).transpose(0, 2, 1))
 
 
 def correlated(noise, correlation):
@@ -35,7 +39,18 @@ def correlated(noise, correlation):
 )
 def test_sound_residuals_raise_at_most_one_alarm_in_fifty(shape, fitted):
     rng = np.random.default_rng(0)
-    assert sum(bool(found(rng.normal(size=shape), fitted, rng)) for _ in range(1500)) <= 30
+    sound = (rng.normal(size=shape) for _ in range(1500))
+    assert sum(bool(found(noise, fitted, rng) or excess(noise)) for noise in sound) <= 30
+
+
+def test_understated_noise_is_found_and_an_outlier_is_not():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        noise = rng.normal(size=(3, 2, 30))
+        noise[0, 0, 0] = 1e3
+        noise[2] *= 2
+        assert excess(noise)[1:] == (pytest.approx(2, rel=0.3), 2)
+    assert not excess(1.1 * rng.normal(size=(1, 1, 50_000)))
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 50), (20, 1, 15), (1, 20, 10)])

@@ -31,6 +31,7 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
         yield from driver.take_in(fit, data)
         return
     start, is_owed, settings = fit, fit.short_of_calls, fit.settings
+    rows_before = int(fit.runs[0].state.row)
     if not len(fit.runs[0].searches.records):
         _prepare(fit, data)
     while True:
@@ -49,7 +50,7 @@ def take_in(fit: Fit, data: Observations) -> Iterator[Fit]:
 
     def searched(index: int) -> Run:
         try:
-            return _searched_if_due(fit, index, is_owed)
+            return _searched_if_due(fit, index, is_owed, rows_before)
         except OutOfCalls as error:
             cut.append(index)
             return fit.runs[index].charged(error.evaluations)
@@ -66,15 +67,14 @@ def _prepare(fit: Fit, data: Observations) -> None:
         Scorer(whole).prepare()
 
 
-def _searched_if_due(fit: Fit, index: int, is_owed: bool) -> Run:
+def _searched_if_due(fit: Fit, index: int, is_owed: bool, rows_before: int) -> Run:
     run = fit.runs[index]
     if not len(schedule.unsearched(fit, run)):
         return run
-    if not (is_owed or schedule.is_due(fit, run)):
-        overtaken, run = repair.is_overtaken(fit, index)
-        if not overtaken:
-            return run
-    return repair.searched(fit, index)
+    if is_owed or schedule.is_due(fit, run):
+        return repair.searched(fit, index)
+    alarmed, run = repair.keep_watch(fit, index, rows_before)
+    return repair.searched(fit, index, alarmed) if alarmed else run
 
 
 def _rescued(extinction: Extinction) -> Fit:

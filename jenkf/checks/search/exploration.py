@@ -145,8 +145,8 @@ def explore(
         fresh += [starts.rearranged(posterior, style.rearranged, x) for x in to_rearrange]
         before, limits = peaks, style.limits
         if before is not None:
-            highest, heaviest = before.log_density.max(), before.log_mass().max()
-            limits = limits._replace(runs=budget.most_runs, highest=highest, heaviest=heaviest)
+            limits = limits._replace(runs=budget.most_runs, highest=before.log_density.max())
+            limits = limits._replace(heaviest=before.log_mass().max())
         ends, shelves = climb(posterior, np.concatenate(fresh), limits)
         shelves = take(shelves, shelves.log_mass() > ends.log_mass() + 1)
         peaks, leads = _distinct(concatenate([x for x in (before, ends, shelves) if x is not None]))
@@ -161,7 +161,8 @@ def explore(
         modes = leads & (log_share > RELEVANT)
         new = modes & _are_new(peaks, before, ensemble)
         has_news = bool(np.exp(log_share[new]).sum() > _NEWSWORTHY)
-        misfit = misfits(posterior, peaks.point[np.argmax(peaks.log_density)])
+        highest = posterior.score(peaks.point[[np.argmax(peaks.log_density)]])
+        misfit = misfits(posterior.fit, highest, posterior.rng)
         roused = not budget.thorough and (misfit or has_news)
         budget.thorough |= roused
         budget.came_home += int(np.sum(_overlap(take(ends, slice(count)), take(peaks, [0]))))

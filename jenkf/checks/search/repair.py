@@ -7,7 +7,8 @@ import numpy as np
 from jenkf.checks.search import schedule, starts
 from jenkf.checks.search.exploration import Findings, explore
 from jenkf.checks.search.importance import Sample
-from jenkf.checks.search.posterior import Posterior
+from jenkf.checks.search.misfit import misfits
+from jenkf.checks.search.posterior import Posterior, Scores
 from jenkf.checks.search.verdicts import Suspicions, judged
 from jenkf.checks.search.weighing import MISSED_SHARE
 from jenkf.methods import Particles
@@ -30,32 +31,41 @@ _COMPETITIVE = 5.0
 _WATCHED = -15.0
 
 
-def searched(fit: Fit, index: int) -> Run:
+def searched(fit: Fit, index: int, alarmed: bool = False) -> Run:
     """Run number `index` after a search. If it had died out and none was found, it is unchanged."""
     run = fit.runs[index]
-    posterior = _posterior(fit, index)
+    posterior = Posterior(Scorer(fit), _generator(fit, index))
     try:
         with np.errstate(all="ignore"):
-            return _search(posterior, run)
+            return _search(posterior, run, alarmed)
     except OutOfCalls as error:
         error.evaluations = float(posterior.scorer.tally.evaluations)
         raise
 
 
-def is_overtaken(fit: Fit, index: int) -> tuple[bool, Run]:
-    """Whether a watched peak has come to hold mass; and the run, with what that cost to see."""
+def keep_watch(fit: Fit, index: int, rows_before: int) -> tuple[bool, Run]:
+    """Whether there is cause for a search after all; and the run, with what that cost to see.
+
+    There is if a watched peak has come to hold mass. Or if the rows since the last search misfit
+    even the best particle: misses that are each too small to surprise can add up to another mode.
+    """
     run = fit.runs[index]
-    searches = run.searches
+    searches, (position, log_density, _) = run.searches, run.state.particles
     watched = np.isfinite(searches.log_volumes)
-    if not watched.any():
+    looks_back = schedule.is_time_to_look_back(fit, run, rows_before)
+    if not (looks_back or watched.any()):
         return False, run
-    scorer = Scorer(fit)
-    log_density = scorer(searches.rivals[watched]).log_density
-    log_share = log_density + searches.log_volumes[watched] - run.state.log_evidence
+    scorer, best = Scorer(fit), position[[np.argmax(log_density)]][: int(looks_back)]
+    found = scorer(np.concatenate([best, searches.rivals[watched]]))
+    log_masses = found.log_density[len(best) :] + searches.log_volumes[watched]
+    alarmed = bool(np.any(log_masses > run.state.log_evidence + np.log(MISSED_SHARE)))
+    if looks_back and not alarmed:
+        scores, since = Scores.of(found, scorer.num_rows), schedule.searched_rows(fit, run)
+        with np.errstate(all="ignore"):
+            alarmed = misfits(fit, scores, _generator(fit, index), since)
     records = searches.records.copy()
     records["evaluations"][-1] += scorer.tally.evaluations
-    run = run._replace(searches=searches._replace(records=records))
-    return bool(log_share.max() > np.log(MISSED_SHARE)), run
+    return alarmed, run._replace(searches=searches._replace(records=records))
 
 
 def most_draws(fit: Fit) -> int:
@@ -64,16 +74,17 @@ def most_draws(fit: Fit) -> int:
     return round(fit.search * each * fit.num_particles)
 
 
-def _posterior(fit: Fit, index: int) -> Posterior:
-    """Its random numbers are its own, so that a search leaves the run's stream as it is."""
+def _generator(fit: Fit, index: int) -> np.random.Generator:
+    """A search has random numbers of its own, so that it leaves the run's stream as it is."""
     words = [*compiled.run_key(fit.key, index).tolist(), int(fit.runs[index].state.row)]
-    return Posterior(Scorer(fit), np.random.default_rng(words))
+    return np.random.default_rng(words)
 
 
-def _search(posterior: Posterior, run: Run) -> Run:
+def _search(posterior: Posterior, run: Run, alarmed: bool) -> Run:
     fit, steps = posterior.fit, schedule.unsearched(posterior.fit, run)
     troubled, ensemble = steps[schedule.troubled(fit, steps)], _as_sample(posterior, run)
     given, effort = posterior.points(run.searches.rivals), schedule.effort(fit, run)
+    effort = effort._replace(suspicious=effort.suspicious or alarmed)
     if ensemble is None or schedule.collapsed(fit, steps).any():
         given = np.concatenate([given, starts.possible(posterior, most_draws(fit))])
     findings = explore(posterior, ensemble, given, effort)
@@ -88,6 +99,7 @@ def _search(posterior: Posterior, run: Run) -> Run:
     if verdict.replacement is not None:
         doubted_from = _first_in_doubt(posterior, run, verdict.replacement, troubled)
         run = _renewed(posterior, run, verdict.replacement)
+    is_amiss = alarmed or findings.misfit or not verdict.confirmed
     searches = run.searches.adding(
         row=run.state.row,
         effort=fit.search,
@@ -95,7 +107,7 @@ def _search(posterior: Posterior, run: Run) -> Run:
         failures=posterior.scorer.tally.failures,
         repaired=verdict.replacement is not None,
         doubted_from=doubted_from,
-        suspicious=findings.misfit or verdict.replacement is not None or not verdict.confirmed,
+        suspicious=is_amiss or verdict.replacement is not None,
         settled=findings.settled,
         confirmed=verdict.confirmed,
         near_step_limit=posterior.scorer.tally.step_limit_failures > limited_before,

@@ -7,6 +7,8 @@ far better than it does. But mass can creep along a ridge, so a refresh that no 
 make is followed by a whole search.
 """
 
+import math
+
 import numpy as np
 
 from jenkf.checks.search.exploration import Effort
@@ -14,6 +16,8 @@ from jenkf.run.fit import Fit, Run
 
 # The growth of the rows between searches: as a rule, and where the last found something amiss.
 _GROWTH, _GROWTH_IN_DOUBT = 1.25, 1.08
+# Between searches, the residuals are tested whenever the rows pass a power of this.
+_GROWTH_TO_LOOK = 1.01
 # A routine search spends up to this share of what taking in the rows has cost.
 _ROUTINE_SHARE = 0.16
 _THOROUGH_RUNS, _THOROUGH_RUNS_OUTSIDE_JAX = 200_000, 40_000
@@ -97,6 +101,15 @@ def is_due(fit: Fit, run: Run) -> bool:
         or _laboured(steps)
         or _forecasts_failed(fit, steps)
     )
+
+
+def is_time_to_look_back(fit: Fit, run: Run, rows_before: int) -> bool:
+    """Whether to test the residuals since the last search, after an update from so many rows."""
+    rows = int(run.state.row)
+    # Under a lasting misfit, each test would call for a search, and none is cheaper than the least.
+    is_early = rows < (1 + _LEAST_INSTALMENT / _INSTALMENT) * searched_rows(fit, run)
+    before, now = (int(math.log(max(x, 1), _GROWTH_TO_LOOK)) for x in (rows_before, rows))
+    return now > before and not (is_early and run.searches.records["suspicious"][-1])
 
 
 def effort(fit: Fit, run: Run) -> Effort:
