@@ -65,7 +65,7 @@ def residuals(
     if not shown:
         raise ValueError("There is nothing to draw: these `groups` hold no value.")
     points, caption = _points(found)
-    pattern = None if found.failure() else found.pattern
+    pattern, note = (None, None) if found.failure() else (found.pattern, found.note)
     label, x = _axis(found, against, pattern.axis if pattern else 0)
     is_time = data.times.ndim == 1 and np.array_equal(x, data.times)
     colours = dict(zip(shown, _GROUP_COLOURS, strict=False)) if 1 < len(shown) <= 6 else {}
@@ -102,8 +102,7 @@ def residuals(
     grid[-1, 1].set_xlabel("prediction", fontsize=9)
     grid[-1, 2].set_xlabel("lag, in rows", fontsize=9)
     figure.align_ylabels()
-    note = textwrap.fill(str(found.note), 160) if pattern else None
-    return canvas.finish(figure, note, caption, of_channels)
+    return canvas.finish(figure, note and textwrap.fill(note, 160), caption, of_channels)
 
 
 def _axis(found: Inspection, against: str | None, default: int) -> tuple[str, Column]:

@@ -15,6 +15,7 @@ from jenkf.checks.changes import ChangedModel
 from jenkf.data import Observations
 from jenkf.data.matching import matching_rows
 from jenkf.errors import SamplerWarning
+from jenkf.models.schedule import held
 from jenkf.results import arviz, evidence, old_arviz, replication
 from jenkf.results.result import Result
 from jenkf.run.failures import name_row
@@ -23,6 +24,7 @@ PerRow = Float[np.ndarray, " rows"]
 
 # Where no draw has this many times the mean weight, the shape of the weights' tail does not matter.
 _EVEN_WEIGHTS = 1.5
+_REPEATS = 20
 
 
 class _LeftOut(NamedTuple):
@@ -73,6 +75,7 @@ def compare(results: Mapping[str, Result], *, key: Any = 0) -> pd.DataFrame:
             "p_loo": np.sum(left_out.fitted - left_out.elpd),
             "pareto_k": np.fmax.reduce(left_out.pareto_k),
         })  # fmt: skip
+    _warn_of_unlike_measures(results, words)
     table = pd.DataFrame(
         rows, pd.Index(list(results), name="model", tupleize_cols=False), dtype=float
     )
@@ -104,7 +107,8 @@ def _same_data(results: Any) -> dict[str, Observations]:
             )
         if not result._fit.informative.any():
             raise ValueError(f"The fit {name!r} has taken in no values, so it cannot be compared.")
-    data = {name: result.data[result._fit.informative] for name, result in results.items()}
+    doses = {name for result in results.values() for name in result._fit.model.triggers}
+    data = {name: _as_read(result, doses) for name, result in results.items()}
     for one, other in itertools.combinations(data, 2):
         try:
             matching_rows(data[one], data[other])
@@ -114,6 +118,44 @@ def _same_data(results: Any) -> dict[str, Observations]:
                 f"{other!r} differ in {error}. Fit each model to the same table."
             ) from None
     return data
+
+
+def _as_read(result: Result, doses: set[str]) -> Observations:
+    """With the covariates that held at each row. A dose holds for none but its own."""
+    fit, data = result._fit, result.data
+    filled = held(data, fit.model.follows_time)
+    filled |= {name: x for name, x in data.covariates.items() if name in doses}
+    return (data.replace(covariates=filled) if filled else data)[fit.informative]
+
+
+def _warn_of_unlike_measures(results: Mapping[str, Result], words: np.ndarray) -> None:
+    """A density stands for a count's probability only if it is smooth between whole numbers."""
+    if all(result._residuals.is_gaussian.all() for result in results.values()):
+        return
+    discrete, narrow = {}, {}
+    for name, result in results.items():
+        data = result._residuals.data
+        values = data.values.reshape(len(data), -1)
+        is_count = np.all(np.isnan(values) | (values == np.round(values)), axis=0)
+        if not is_count.any():
+            return
+        try:
+            drawn = result._residuals.replicas.measurements(words, _REPEATS)
+        except ValueError:  # The noise cannot be drawn from.
+            continue
+        drawn = drawn.reshape(len(drawn), *values.shape)[:, :, is_count]
+        is_discrete = np.all(np.isnan(drawn) | (drawn == np.round(drawn)), axis=(0, 1))
+        is_narrow = (drawn.std(axis=0) < 1) & ~np.isnan(values[:, is_count])
+        discrete[name], narrow[name] = is_discrete.sum(), is_narrow[:, ~is_discrete].any()
+    for one, other in itertools.permutations(discrete, 2):
+        if discrete[one] > discrete[other] and narrow[other]:
+            _warn(
+                f"The scores of {one!r} and {other!r} cannot be compared: the first gives counts a "
+                "probability, and the second a density that is narrower than their spacing. Give "
+                "both a noise for counts.",
+                4,
+            )
+            return
 
 
 def _evidence_error(result: Result) -> float | None:
@@ -156,7 +198,7 @@ def _left_out(name: str, result: Result, words: np.ndarray) -> _LeftOut:
         _warn(
             f"Unreliable `elpd_loo` for {name!r}: Pareto k is above {found.good_k:.2f} for {count} "
             f"row(s), up to {shape.max():.2f} at {name_row(fit, int(shape.argmax()))}. Such rows "
-            "sway the fit, and the score flatters it. Go by the evidence, or check those rows.",
+            "sway the fit, and the score flatters it. Check those rows.",
             4,
         )
     return _LeftOut(elpd, logsumexp(scores, axis=0, b=1 / len(scores)), shape)

@@ -1,4 +1,4 @@
-"""Which parameters the data left at their prior, and which they tell only in pairs.
+"""Which parameters the data left at their prior, and which they tell only in combination.
 
 All is judged by ranks, so that it does not depend on units or transforms: a known product or ratio
 is then as plain as a known sum.
@@ -34,6 +34,9 @@ _KEPT_WIDTH, _MOVED = 0.85, 0.27
 # A pair's slack is the share of either's spread that is left once the other is known. It may be
 # larger the more of the prior's width remains, from a correlation of 0.999 down to one of 0.9.
 _LEAST_SLACK, _SLACK_PER_WIDTH, _MOST_SLACK = 0.045, 0.6, 0.44
+# Several others tie a parameter if they leave this share of the slack that they do in the prior.
+# That takes so many distinct draws for each of them.
+_TIED, _DRAWS_PER_OTHER = 0.3, 4
 
 
 class Learned(NamedTuple):
@@ -44,17 +47,19 @@ class Learned(NamedTuple):
         given_others: Whether instead it is its prior given the entries that this reads, which have
             been learnt. A group is then known no better than one that has not been seen.
         pairs: Rows that are known far better together than apart, the closest first.
+        tied: Rows that look like their prior, but are well known once several others are.
     """
 
     at_prior: Bool[np.ndarray, " labels"]
     given_others: Bool[np.ndarray, " labels"]
     pairs: list[tuple[int, int]]
+    tied: Bool[np.ndarray, " labels"]
 
 
 def learned(fit: Fit) -> Learned:
     """Nothing is marked without data, with too few particles, or with no prior to draw from."""
     count, weights = len(fit.labels), fit.weights.ravel() / len(fit.runs)
-    nothing = Learned(np.zeros(count, bool), np.zeros(count, bool), [])
+    nothing = Learned(np.zeros(count, bool), np.zeros(count, bool), [], np.zeros(count, bool))
     if not fit.informative.any():
         return nothing
     first = np.concatenate([run.state.particles.position[:, 0] for run in fit.runs])
@@ -95,7 +100,17 @@ def compared(posterior: Table, prior: Table, redrawn: Table, group: np.ndarray) 
         # A product of numbers that may have either sign has two branches.
         views.append(_Ranks(*(_scores(np.abs(x)) for x in (posterior, prior, redrawn))))
     found = sorted(pair for view in views for pair in view.pairs(width, group))
-    return Learned(at_prior, given_others, list(dict.fromkeys(pair for _, pair in found)))
+    pairs = list(dict.fromkeys(pair for _, pair in found))
+
+    # A comb of narrow modes, as of a phase, has the prior's quantiles too.
+    for column in np.flatnonzero(at_prior):
+        at_prior[column] = _count_modes(posterior[:, column]) <= _count_modes(prior[:, column])
+    tied = at_prior & ranks.tied(group, len(np.unique(posterior[:, 0])))
+    return Learned(at_prior & ~tied, given_others, pairs, tied)
+
+
+def _count_modes(values: Float[np.ndarray, " draws"]) -> int:
+    return len(statistics.separate_modes(values[:, None], np.ones(len(values))))
 
 
 @dataclasses.dataclass
@@ -118,6 +133,18 @@ class _Ranks:
                 if slack[a, b] < self._slack_in_prior(i, j) / 2 - 1e-3:
                     yield slack[a, b], (i, j)
 
+    def tied(self, group: np.ndarray, distinct: int) -> Bool[np.ndarray, " labels"]:
+        """Which the data have tied to the shared ones and to those of their own group."""
+        found = np.zeros(len(group), bool)
+        for owner in np.unique(group):
+            among = (group == owner) | (group < 0)
+            if distinct > _DRAWS_PER_OTHER * among.sum():
+                after, before = (
+                    _slack_given_all(x[:, among]) for x in (self.posterior, self.prior)
+                )
+                found[group == owner] = (after < _TIED * before)[group[among] == owner]
+        return found
+
     def _slack_in_prior(self, i: int, j: int) -> float:
         """The least that the prior alone leaves, before the data or under the entries learnt."""
         posterior, prior, redrawn = self.posterior, self.prior, self.redrawn
@@ -127,6 +154,10 @@ class _Ranks:
 
 def _slack(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(1 - (first.T @ second) ** 2, 0))
+
+
+def _slack_given_all(scores: Table) -> PerLabel:
+    return np.diag(np.linalg.inv(scores.T @ scores + 1e-6 * np.eye(scores.shape[1]))) ** -0.5
 
 
 def _scores(table: Table) -> Table:

@@ -102,6 +102,7 @@ def findings(result: Reported, fit: Fit) -> Iterator[str]:
     for marked, words in (
         (learned.at_prior, f"Left at the prior, {why}"),
         (learned.given_others, "Left at the prior, given the entries that it reads"),
+        (learned.tied, "Known only in combination with others, and each alone as in the prior"),
     ):
         if marked.any():
             yield f"{words}: {_listed(fit, [(i,) for i in np.flatnonzero(marked).tolist()])}."
@@ -117,6 +118,10 @@ def marks(learned: Learned, names: list[str]) -> list[str]:
     """A word beside each row of the summary that should not be taken at face value."""
     partners = {i: j for pair in reversed(learned.pairs) for i, j in (pair, pair[::-1])}
     found = [f"with {names[partners[i]]}" if i in partners else "" for i in range(len(names))]
+    found = [
+        mark or "with others" * tied
+        for mark, tied in zip(found, learned.tied.tolist(), strict=True)
+    ]
     return list(np.where(learned.at_prior | learned.given_others, "prior", found))
 
 

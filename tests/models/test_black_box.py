@@ -164,4 +164,4 @@ def erk_calls_per_particle(num_particles):
 
 @pytest.mark.exhaustive
 def test_a_batch_fit_of_erk_needs_few_calls():
-    assert erk_calls_per_particle(300) <= 80
+    assert erk_calls_per_particle(300) <= 40

@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
@@ -98,6 +99,32 @@ def test_a_row_that_sways_the_fit_is_named():
     result = fit(DATA.replace(sd=np.where(np.arange(30) == 7, 0.005, DATA.sd)))
     with pytest.warns(jenkf.SamplerWarning, match="for 'sharp': Pareto k is above .* at row 7"):
         assert jenkf.compare({"sharp": result})["pareto_k"].item() > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "is_unfair"), [(0.1, True), (30, False)])
+def test_a_narrow_density_is_not_ranked_against_counts_in_silence(rate, is_unfair):
+    prior, model = {"rate": dist.LogNormal(0, 2)}, jenkf.Function(lambda t, p: p["rate"])
+    noises = {
+        "counts": jenkf.Likelihood(lambda t, mean, p: dist.Poisson(mean)),
+        "normal": jenkf.Gaussian(rate**0.5),
+    }
+    data = jenkf.Observations(np.arange(60), np.random.default_rng(0).poisson(rate, 60))
+    fits = {
+        name: warned(fit, data, problem=jenkf.Problem(prior, model, noise))[0]
+        for name, noise in noises.items()
+    }
+    assert ("'counts' and 'normal' cannot be" in warned(jenkf.compare, fits)[1]) == is_unfair
+
+
+@pytest.mark.slow
+def test_a_covariate_may_be_written_once_or_in_every_row():
+    once = np.where(np.arange(30) == 0, 70.0, np.nan)
+    fits = {
+        name: fit(DATA.replace(covariates={"weight": column}))
+        for name, column in {"once": once, "always": np.full(30, 70.0)}.items()
+    }
+    assert jenkf.compare(fits)["probability"].to_numpy() == pytest.approx(0.5)
 
 
 def test_without_arviz_there_is_still_the_evidence(line, monkeypatch):

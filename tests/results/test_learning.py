@@ -44,6 +44,16 @@ def test_sums_products_and_ratios_are_pairs(normal):
     assert learned([either, (1 + error) / either], plain).pairs == [(0, 1)]
 
 
+def test_what_only_looks_like_its_prior_is_not_said_to_be(normal):
+    five = np.array([normal() for _ in range(5)])
+    comb = np.round(2 * normal()) / 2 + 0.005 * normal()
+    posterior = [*(five - 0.99 * five.mean(axis=0)), comb, normal()]
+    found = learned(posterior, [normal(4000) for _ in posterior])
+    assert found.at_prior.tolist() == [False] * 6 + [True]
+    assert found.tied[:5].sum() >= 3  # The others have visibly narrowed.
+    assert not found.tied[5:].any()
+
+
 def test_a_pair_is_neither_well_known_nor_tied_by_its_prior(normal):
     x, y = normal(), normal()
     assert not learned([0.01 * x, 0.01 * (x + 0.3 * y)], [normal(), normal()]).pairs

@@ -1,6 +1,7 @@
 """The residuals of whole fits: the printed line, and the figure."""
 
 import dataclasses
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
@@ -68,6 +69,13 @@ def test_a_trend_is_printed_without_a_warning_or_a_compilation(compilations):
     for view in (repr(misfit), misfit._repr_html_()):
         assert "The residuals follow a trend along time[0]" in view
     assert not compilations
+
+
+def test_understated_noise_is_printed():
+    data = line_data(60)
+    result, _ = warned(fit, data.replace(sd=data.sd / 2))
+    said = re.search(r"residuals are (\S+) times the stated noise", repr(result))
+    assert float(said[1]) == pytest.approx(2, rel=0.25)
 
 
 def test_gaussian_residuals_are_data_minus_prediction_over_sd():
