@@ -182,7 +182,7 @@ def cores(options):
         "erk, 10,000 particles": ("erk", None, {"num_particles": 10_000}),
     }
     if problems.AVAILABLE:
-        cases["boehm's first two rows, without the search"] = ("boehm", 2, {"search": False})
+        cases["boehm"] = ("boehm", None, {})
     if options.quick:
         plain = {"num_runs": 4, "method": jenkf.ISSMCS()}
         cases = {"bernoulli, four runs": ("bernoulli_04", 5, plain)}
