@@ -16,6 +16,7 @@ from jenkf.data import Observations
 from jenkf.data.matching import matching_rows
 from jenkf.errors import SamplerWarning
 from jenkf.models.schedule import held
+from jenkf.problem.comparison import sides_of
 from jenkf.results import arviz, evidence, old_arviz, replication
 from jenkf.results.result import Result
 from jenkf.run.failures import name_row
@@ -24,7 +25,8 @@ PerRow = Float[np.ndarray, " rows"]
 
 # Where no draw has this many times the mean weight, the shape of the weights' tail does not matter.
 _EVEN_WEIGHTS = 1.5
-_REPEATS = 20
+# Simulated measurements for each draw, and the sd below which a density cannot stand for a count.
+_REPEATS, _NARROW = 20, 0.5
 
 
 class _LeftOut(NamedTuple):
@@ -107,17 +109,25 @@ def _same_data(results: Any) -> dict[str, Observations]:
             )
         if not result._fit.informative.any():
             raise ValueError(f"The fit {name!r} has taken in no values, so it cannot be compared.")
-    doses = {name for result in results.values() for name in result._fit.model.triggers}
-    data = {name: _as_read(result, doses) for name, result in results.items()}
+    data = {name: result.data[result._fit.informative] for name, result in results.items()}
+    if _difference(data):
+        doses = {name for result in results.values() for name in result._fit.model.triggers}
+        data = {name: _as_read(result, doses) for name, result in results.items()}
+        if difference := _difference(data):
+            raise ValueError(
+                f"Only fits of the same data can be compared, but {difference}. Fit each model to "
+                "the same table."
+            )
+    return data
+
+
+def _difference(data: dict[str, Observations]) -> str | None:
     for one, other in itertools.combinations(data, 2):
         try:
             matching_rows(data[one], data[other])
         except ValueError as error:
-            raise ValueError(
-                f"Only fits of the same data can be compared, but the data of {one!r} and "
-                f"{other!r} differ in {error}. Fit each model to the same table."
-            ) from None
-    return data
+            return f"the data of {one!r} and {other!r} differ in {error}"
+    return None
 
 
 def _as_read(result: Result, doses: set[str]) -> Observations:
@@ -136,7 +146,8 @@ def _warn_of_unlike_measures(results: Mapping[str, Result], words: np.ndarray) -
     for name, result in results.items():
         data = result._residuals.data
         values = data.values.reshape(len(data), -1)
-        is_count = np.all(np.isnan(values) | (values == np.round(values)), axis=0)
+        is_measured = ~np.isnan(values) & (sides_of(data) == 0)
+        is_count = np.all(~is_measured | (values == np.round(values)), axis=0)
         if not is_count.any():
             return
         try:
@@ -145,7 +156,7 @@ def _warn_of_unlike_measures(results: Mapping[str, Result], words: np.ndarray) -
             continue
         drawn = drawn.reshape(len(drawn), *values.shape)[:, :, is_count]
         is_discrete = np.all(np.isnan(drawn) | (drawn == np.round(drawn)), axis=(0, 1))
-        is_narrow = (drawn.std(axis=0) < 1) & ~np.isnan(values[:, is_count])
+        is_narrow = (drawn.std(axis=0) < _NARROW) & is_measured[:, is_count]
         discrete[name], narrow[name] = is_discrete.sum(), is_narrow[:, ~is_discrete].any()
     for one, other in itertools.permutations(discrete, 2):
         if discrete[one] > discrete[other] and narrow[other]:

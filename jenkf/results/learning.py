@@ -102,10 +102,7 @@ def compared(posterior: Table, prior: Table, redrawn: Table, group: np.ndarray) 
     found = sorted(pair for view in views for pair in view.pairs(width, group))
     pairs = list(dict.fromkeys(pair for _, pair in found))
 
-    # A comb of narrow modes, as of a phase, has the prior's quantiles too.
-    for column in np.flatnonzero(at_prior):
-        at_prior[column] = _count_modes(posterior[:, column]) <= _count_modes(prior[:, column])
-    tied = at_prior & ranks.tied(group, len(np.unique(posterior[:, 0])))
+    tied = at_prior & ranks.tied(len(np.unique(posterior[:, 0])))
     return Learned(at_prior & ~tied, given_others, pairs, tied)
 
 
@@ -133,16 +130,11 @@ class _Ranks:
                 if slack[a, b] < self._slack_in_prior(i, j) / 2 - 1e-3:
                     yield slack[a, b], (i, j)
 
-    def tied(self, group: np.ndarray, distinct: int) -> Bool[np.ndarray, " labels"]:
-        """Which the data have tied to the shared ones and to those of their own group."""
-        found = np.zeros(len(group), bool)
-        for owner in np.unique(group):
-            among = (group == owner) | (group < 0)
-            if distinct > _DRAWS_PER_OTHER * among.sum():
-                after, before = (
-                    _slack_given_all(x[:, among]) for x in (self.posterior, self.prior)
-                )
-                found[group == owner] = (after < _TIED * before)[group[among] == owner]
+    def tied(self, distinct: int) -> Bool[np.ndarray, " labels"]:
+        """Which the data have tied to others. Dependent entries are tied by their prior."""
+        among, found = ~self.redrawn.any(axis=0), np.zeros(self.prior.shape[1], bool)
+        after, before = (_slack_given_all(x[:, among]) for x in (self.posterior, self.prior))
+        found[among] = (after < _TIED * before) & (distinct > _DRAWS_PER_OTHER * len(after))
         return found
 
     def _slack_in_prior(self, i: int, j: int) -> float:
@@ -176,7 +168,11 @@ def _against(posterior: Table, prior: Table) -> tuple[PerLabel, Bool[np.ndarray,
     scores = ndtri((np.array(below) + 0.5) / (len(prior) + 1))
     width = scores @ _SCORES / (_SCORES @ _SCORES)
     moved = np.sqrt(np.mean((scores - _SCORES) ** 2, axis=1))
-    return width, (width > _KEPT_WIDTH) & (moved < _MOVED)
+    is_alike = (width > _KEPT_WIDTH) & (moved < _MOVED)
+    # A comb of narrow modes, as of a phase, has the prior's quantiles too.
+    for column in np.flatnonzero(is_alike):
+        is_alike[column] = _count_modes(posterior[:, column]) <= _count_modes(prior[:, column])
+    return width, is_alike
 
 
 def _prior_draws(fit: Fit) -> Draws:

@@ -187,9 +187,11 @@ class Inspection:
             whose = f" of {data.names[found.channel] if data.names else f'channel {found.channel}'}"
         who = "the model or the sampler" if self._has_doubts else "the model"
         if isinstance(found, Excess):
+            # A rank among simulated values only bounds a large residual.
+            size = f"{'' if self.is_gaussian[found.channel] else 'at least '}{found.size:.1f}"
             return (
-                f"The residuals{whose} are {found.size:.1f} times the stated noise: it is "
-                f"understated or {who} misses something, so intervals are too narrow."
+                f"The residuals{whose} are {size} times the stated noise: that should be wider, "
+                f"or {who} misses something, so intervals are too narrow."
             )
         along = self.axes[found.axis][0]
         if found.group is not None:

@@ -54,6 +54,14 @@ def test_what_only_looks_like_its_prior_is_not_said_to_be(normal):
     assert not found.tied[5:].any()
 
 
+def test_what_a_learnt_scale_ties_in_the_prior_is_not_tied_by_the_data(normal):
+    a, first, scale = normal(), normal(4000), np.exp(1.2 * normal(4000) - 2)
+    posterior = np.c_[a, 0.01 + 1e-4 * normal(), a + 0.01 * normal()]
+    prior = np.c_[first, scale, first + scale * normal(4000)]
+    redrawn = np.c_[0 * a, 0 * a, a + 0.01 * normal()]
+    assert not learning.compared(posterior, prior, redrawn, np.full(3, -1)).tied.any()
+
+
 def test_a_pair_is_neither_well_known_nor_tied_by_its_prior(normal):
     x, y = normal(), normal()
     assert not learned([0.01 * x, 0.01 * (x + 0.3 * y)], [normal(), normal()]).pairs

@@ -74,7 +74,10 @@ def _searched_if_due(fit: Fit, index: int, is_owed: bool, rows_before: int) -> R
     if is_owed or schedule.is_due(fit, run):
         return repair.searched(fit, index)
     alarmed, run = repair.keep_watch(fit, index, rows_before)
-    return repair.searched(fit, index, alarmed) if alarmed else run
+    if not alarmed:
+        return run
+    runs = (*fit.runs[:index], run, *fit.runs[index + 1 :])
+    return repair.searched(dataclasses.replace(fit, runs=runs), index, alarmed)
 
 
 def _rescued(extinction: Extinction) -> Fit:

@@ -95,9 +95,11 @@ def _verdict(
     if proposal.is_complete and sample.ess > SOUND_ESS:
         if not is_backed(sample, divided):
             wanted = max(each * fit.num_particles, _ESS_TO_COMPARE)
-            sample, proposal = importance_sample(posterior, proposal, wanted)
-        is_sound = proposal.is_complete and sample.ess > SOUND_ESS
-        return Verdict(None if is_backed(sample, divided and is_sound) else sample, is_sound)
+            larger, proposal = importance_sample(posterior, proposal, wanted)
+            if larger.ess <= SOUND_ESS:
+                return Verdict(None if is_backed(sample) else sample, confirmed=False)
+            sample = larger
+        return Verdict(None if is_backed(sample, divided) else sample, proposal.is_complete)
     # A poor sample still beats an ensemble that lacks most of the mass.
     if ensemble is None or sample.log_evidence > ensemble.log_evidence + 1:
         return Verdict(sample, confirmed=False)
