@@ -1,5 +1,6 @@
 """What goes on around the driver: the progress bar, checkpoints, and keeping interrupted work."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from jenkf.checks import search, solver
 from jenkf.data import Observations
 from jenkf.errors import SamplerError
 from jenkf.models.ledger import Ledger, calls_per_run
-from jenkf.numerics import threads
+from jenkf.numerics import blas, threads
 from jenkf.problem import ordering
 from jenkf.progress import Bar, wants_bar
 from jenkf.run.fit import Audit, Fit, precision
@@ -59,7 +60,9 @@ def supervise(
             saver = _Saver(checkpoint, fit, ledger)
         bar = Bar(fit, data, ledger) if wants_bar(progress) else None
         start = fit
-        with fit.model.accounting(ledger):
+        # A simulator's own linear algebra may need its threads.
+        alone = blas.one_thread() if fit.model.runs_in_jax else contextlib.nullcontext()
+        with fit.model.accounting(ledger), alone:
             for fit in solver.take_in(start, data, search.take_in):
                 if bar is not None:
                     bar.show(fit)

@@ -73,6 +73,7 @@ def measure(problem, sampler, options, seconds, entry, save):
     deadline = time.monotonic() + seconds
     if sampler == "ibis":
         python, job = options.particles_python, job | export.description(problem)
+        environment["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads would slow numba's down.
     grid = plan.grid(problem, sampler)[: 1 if options.quick else None]
     if options.settings and sampler != "jenkf":
         grid = [options.winners[problem, sampler]]
