@@ -109,7 +109,12 @@ def is_time_to_look_back(fit: Fit, run: Run, rows_before: int) -> bool:
     # Under a lasting misfit, each test would call for a search, and none is cheaper than the least.
     is_early = rows < (1 + _LEAST_INSTALMENT / _INSTALMENT) * searched_rows(fit, run)
     before, now = (int(math.log(max(x, 1), _GROWTH_TO_LOOK)) for x in (rows_before, rows))
-    return now > before and not (is_early and run.searches.records["suspicious"][-1])
+    if now == before or (is_early and run.searches.records["suspicious"][-1]):
+        return False
+    # A few values that were forecast well leave another mode little to gain.
+    steps = unsearched(fit, run)
+    values = np.diff(steps["row"], prepend=searched_rows(fit, run)) * fit.data.num_channels
+    return bool(values @ np.fmax(steps["surprise"] ** 2, 1) > _EXCESS_SURPRISE)
 
 
 def effort(fit: Fit, run: Run) -> Effort:
